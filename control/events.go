@@ -1,0 +1,60 @@
+package control
+
+import (
+	"errors"
+	"time"
+)
+
+// EventType names what happened. Later releases may add types.
+type EventType string
+
+// The types of event.
+const (
+	CallCreated    EventType = "call.created"
+	CallEnded      EventType = "call.ended"      // Reason: deleted, unanswered or idle
+	LegAnswered    EventType = "leg.answered"    // an offer and its answer took effect
+	LegRolledBack  EventType = "leg.rolled_back" // Reason: requested or unanswered
+	LegLearnt      EventType = "leg.learnt"      // a stream follows its packets to Address
+	LegEnded       EventType = "leg.ended"
+	FloorGranted   EventType = "floor.granted"  // speech with SSRC may come in on Leg
+	FloorReleased  EventType = "floor.released" // that burst is over
+	FloorDenied    EventType = "floor.denied"
+	FloorQueued    EventType = "floor.queued"
+	FloorCancelled EventType = "floor.cancelled" // a request left the queue without a grant
+	FloorRevoked   EventType = "floor.revoked"
+	FloorIdle      EventType = "floor.idle"
+	FloorInactive  EventType = "floor.inactive" // T4 ran out
+)
+
+// Event is something that happened to a call. The events of one call come in
+// their order.
+type Event struct {
+	Seq      uint64    `json:"seq" doc:"Rises by one with each event of a feed."`
+	Time     time.Time `json:"time"`
+	Type     EventType `json:"type"`
+	Call     CallID    `json:"call"`
+	Leg      LegID     `json:"leg,omitempty"`
+	User     string    `json:"user,omitempty"`
+	SSRC     SSRC      `json:"ssrc,omitempty"`
+	Reason   string    `json:"reason,omitempty"`
+	Address  string    `json:"address,omitempty"`
+	Received *Traffic  `json:"received,omitempty" doc:"Final counts, when a leg or a call ends."`
+}
+
+// FeedOptions shape a Feed.
+type FeedOptions struct {
+	// Backlog is how many events may wait for the reader before it is cut off
+	// with ErrLagging. With 0, a feed in the proxy's own process loses nothing;
+	// over HTTP the server always sets a limit.
+	Backlog int
+}
+
+// ErrLagging ends a feed whose reader fell too far behind.
+var ErrLagging = errors.New("the event reader fell behind and was cut off")
+
+// Feed delivers events until the context that it was opened with ends. A slow
+// reader never slows a call.
+type Feed interface {
+	// Next waits for the next event.
+	Next() (Event, error)
+}

@@ -1,0 +1,127 @@
+package control
+
+import "time"
+
+// Call is the state of a call.
+type Call struct {
+	ID       CallID        `json:"id"`
+	Role     Role          `json:"role"`
+	Priority Priority      `json:"priority"`
+	Created  time.Time     `json:"created"`
+	Policy   *FloorPolicy  `json:"floor,omitempty" doc:"The floor policy, as it was set."`
+	Floor    Floor         `json:"floor_state"`
+	Legs     map[LegID]Leg `json:"legs"`
+}
+
+// Leg is the state of a leg.
+type Leg struct {
+	ID LegID `json:"id"`
+	LegSettings
+	State     LegState `json:"state" enum:"new,offered,established,reoffered"`
+	Partner   LegID    `json:"partner,omitempty" doc:"The leg that it is relayed to."`
+	FloorSSRC SSRC     `json:"floor_ssrc" doc:"Our mc_floor_ssrc."`
+	Streams   []Stream `json:"streams"`
+	Received  Traffic  `json:"received" doc:"Media taken from its peer, on both paths."`
+	Report    *Report  `json:"report,omitempty" doc:"Its peer's latest RTCP reception report."`
+}
+
+// SSRC identifies a source of RTP, or a leg in the header of a floor message.
+type SSRC uint32
+
+// LegState is how far a leg's negotiation has come.
+type LegState string
+
+// The states of a leg.
+const (
+	LegNew         LegState = "new"
+	LegOffered     LegState = "offered"
+	LegEstablished LegState = "established"
+	LegReoffered   LegState = "reoffered" // the earlier session holds until the answer
+)
+
+// Stream is one media section of a leg.
+type Stream struct {
+	Media  string `json:"media" doc:"As in the m= line."`
+	Shared bool   `json:"shared" doc:"It is on a shared port."`
+	Local  string `json:"local" doc:"Our address and port, as bound."`
+	Remote string `json:"remote,omitempty" doc:"The address and port in the peer's SDP."`
+	Learnt string `json:"learnt,omitempty" doc:"Where its packets really come from."`
+}
+
+// Traffic counts media packets and their UDP payload.
+type Traffic struct {
+	Packets uint64 `json:"packets"`
+	Bytes   uint64 `json:"bytes"`
+}
+
+// Report is an RTCP reception report (RFC 3550 section 6.4.1).
+type Report struct {
+	FractionLost float64 `json:"fraction_lost" doc:"0 to 1, since the report before."`
+	Lost         int32   `json:"lost" doc:"Packets, in all."`
+	Jitter       uint32  `json:"jitter" doc:"In RTP timestamp units."`
+}
+
+// Floor says who talks and who waits.
+type Floor struct {
+	Talkers []Talker  `json:"talkers"`
+	Queue   []Request `json:"queue"`
+}
+
+// Talker is a source of speech that has the floor.
+type Talker struct {
+	Leg  LegID  `json:"leg" doc:"The leg that the speech comes in on."`
+	User string `json:"user,omitempty"`
+	SSRC SSRC   `json:"ssrc"`
+}
+
+// Request is a queued floor request.
+type Request struct {
+	Leg      LegID  `json:"leg"`
+	User     string `json:"user,omitempty"`
+	Priority uint8  `json:"priority"`
+}
+
+// CallSummary is a call's line in a list.
+type CallSummary struct {
+	ID       CallID    `json:"id"`
+	Role     Role      `json:"role"`
+	Priority Priority  `json:"priority"`
+	Created  time.Time `json:"created"`
+	Legs     int       `json:"leg_count"`
+}
+
+// CallList is one page of calls.
+type CallList struct {
+	Calls []CallSummary `json:"calls"`
+	Next  CallID        `json:"next,omitempty" doc:"Pass it as after for the next page. Absent on the last."`
+}
+
+// Status is the state of a proxy.
+type Status struct {
+	FastPath       string            `json:"fastpath" doc:"The active path: off or tc."`
+	FastPathReason string            `json:"fastpath_reason" doc:"Why that one."`
+	Interfaces     []Interface       `json:"interfaces"`
+	Calls          int               `json:"calls"`
+	Legs           int               `json:"legs"`
+	Ports          int               `json:"ports" doc:"Media ports bound."`
+	FreePorts      int               `json:"free_ports" doc:"Ports of the range that are not bound, over all interfaces."`
+	Routes         int               `json:"routes"`
+	KernelRoutes   int               `json:"kernel_routes" doc:"How many of the routes the kernel has."`
+	Packets        Packets           `json:"packets"`
+	Drops          map[string]uint64 `json:"drops" doc:"By reason."`
+}
+
+// Interface is a media address.
+type Interface struct {
+	Name          string `json:"name,omitempty"`
+	Address       string `json:"address"`
+	Advertised    string `json:"advertised"`
+	Device        string `json:"device,omitempty"`
+	ReceiveQueues int    `json:"receive_queues,omitempty" doc:"With one, a single core receives everything."`
+}
+
+// Packets counts the copies of media that each path has sent.
+type Packets struct {
+	Kernel uint64 `json:"kernel"`
+	User   uint64 `json:"user"`
+}

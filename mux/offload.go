@@ -1,0 +1,32 @@
+package mux
+
+// Offload is a mirror of the routes that forwards packets before they reach a
+// socket. It takes what the Go path would forward and sends the same bytes;
+// everything else it leaves untouched: misses, RTCP, RTP without a payload and
+// whatever it cannot parse. Calls for different keys may be concurrent.
+type Offload interface {
+	// Start is called once, before any route is put. The offload hands each
+	// copy that it cannot send itself, already rewritten, to the Sender, which
+	// it uses from one goroutine.
+	Start(Sender)
+	// NewMeter returns a zeroed meter that both paths can reach, or nil if
+	// there is none left.
+	NewMeter() *Meter
+	// FreeMeter gives a meter back. Packets in flight may still touch it.
+	FreeMeter(*Meter)
+	// Put installs or replaces a route in one step. If it fails, the key has
+	// no route in the offload.
+	Put(Key, Route, *Meter) error
+	// Delete removes a route, if it is there.
+	Delete(Key)
+	// Counts reports the copies that the offload sent, and what it dropped.
+	Counts() Counts
+}
+
+// Sender queues datagrams and sends them in batches, in order.
+type Sender interface {
+	// Copy queues a copy of speech. The payload may be reused at once.
+	Copy(t Target, payload []byte)
+	// Flush sends what is queued.
+	Flush()
+}
