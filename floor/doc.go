@@ -5,4 +5,14 @@
 //
 // [Split] cuts a datagram into [Message] views, and [Build] appends a message
 // to a buffer. Neither allocates.
+//
+// There are three machines: the floor control [Server], the [NonControlling]
+// function, and a handset's [Participant]. The first two are both an [Arbiter].
+// None is safe for concurrent use. Their owner runs this loop:
+//
+//  1. Report each talker's speech with Heard.
+//  2. Call Receive, Join, Tick or the like with the time and an [Output].
+//  3. If the Output says Rerouted, set up forwarding from AppendTalkers and Hears.
+//  4. Send its packets, publish its events and Reset it.
+//  5. Arrange to call Tick at the Deadline.
 package floor

@@ -63,7 +63,7 @@ func Split(datagram []byte) (m Message, rest []byte, err error) {
 		return nil, rest, ErrNotApp
 	case size < headerSize+m.padding():
 		return nil, nil, ErrFraming
-	case !wellFormed(m.body()):
+	case !wellFormed(m.body()) || m.impostor():
 		return nil, rest, ErrFields
 	}
 	return m, rest, nil
@@ -193,20 +193,18 @@ func cutField(body []byte) (id FieldID, value, rest []byte, ok bool) {
 }
 
 func wellFormed(body []byte) bool {
-	for len(body) > 0 {
-		_, value, rest, ok := cutField(body)
-		if !ok {
-			return false
-		}
-		// Padding is otherwise ignored, but an empty field padded with data is
-		// really a bare number: private protocols that borrow the name MCPT send
-		// those under subtype 0, and must not be taken for floor requests.
-		if len(value) == 0 && body[len(body)-len(rest)-1] != 0 {
-			return false
-		}
-		body = rest
+	ok := true
+	for ok && len(body) > 0 {
+		_, _, body, ok = cutField(body)
 	}
-	return true
+	return ok
+}
+
+// impostor recognizes a private protocol that borrows the name MCPT: always
+// subtype 0, then an opcode and a small number in a word each. That happens to
+// read as a Floor Request with two empty fields, which no real client sends.
+func (m Message) impostor() bool {
+	return len(m) == headerSize+8 && m.Type() == Request && string(m[headerSize+1:headerSize+6]) == "\x00\x00\x00\x00\x00"
 }
 
 // headSize is the size of a field's number and length together.

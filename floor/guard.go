@@ -1,0 +1,77 @@
+package floor
+
+import "time"
+
+const (
+	// burstAllowance is how far a member may run ahead of its message rate.
+	burstAllowance = 3 * time.Second
+	// relayFactor multiplies the rate of a member that speaks for many.
+	relayFactor = 8
+	// audiencePerMessage prices a grant, which makes work for every member: it
+	// counts as one more message for each so many of them.
+	audiencePerMessage = 80
+	// trailTime excuses packets that were on their way when a grant ended.
+	trailTime = 200 * time.Millisecond
+)
+
+// messageCost is the share of its allowance that one message takes from a member.
+func (c *call) messageCost() time.Duration { return time.Second / time.Duration(c.policy.MessageRate) }
+
+// admit charges m for a message, unless it has used up its allowance.
+func (c *call) admit(now time.Time, m *member, who party) bool {
+	if m.busy.Sub(now) >= burstAllowance {
+		return false
+	}
+	cost := c.messageCost()
+	if m.Relay || who.track != nil {
+		cost /= relayFactor
+	}
+	m.charge(now, cost)
+	return true
+}
+
+// chargeGrant makes m pay for everyone having been told of its grant.
+func (c *call) chargeGrant(now time.Time, m *member) {
+	cost := c.messageCost() * time.Duration(len(c.members)) / audiencePerMessage
+	m.charge(now, min(cost, burstAllowance))
+}
+
+func (m *member) charge(now time.Time, cost time.Duration) { m.busy = latest(m.busy, now).Add(cost) }
+
+// Trespass reports speech from a member that is not a talker. While the floor
+// is idle that is answered only after the member's own release (§6.3.5.3.8,
+// §6.3.5.4.6).
+func (c *call) Trespass(out *Output, now time.Time, id MemberID) {
+	m := c.byID[id]
+	if m == nil || m.Upstream || c.talks(id) || now.Sub(m.finished) <= trailTime {
+		return
+	}
+	m.trespassed = now
+	if m.t8.running() || m.abandoned || len(c.talkers) == 0 && !m.released {
+		return
+	}
+	m.t8 = startRetry(now, c.policy.T8)
+	c.watch(m, m.t8.at)
+	t := turn{out, now}
+	t.emit(Event{Kind: EventRevoked, Member: id, User: m.User, Cause: RevokeNoPermission})
+	c.sendCause(t, party{member: id}, Revoke, RevokeNoPermission, 0)
+}
+
+// rebukeAgain handles T8 for speech without permission (§6.3.5.7.3). A member
+// that has fallen silent by the end is forgiven its missing Floor Release.
+func (c *call) rebukeAgain(t turn, m *member) {
+	switch {
+	case m.t8.again(t.now, c.policy.T8, c.policy.C8):
+		c.sendCause(t, party{member: m.id}, Revoke, RevokeNoPermission, 0)
+	case t.now.Sub(m.trespassed) < 2*c.policy.T8:
+		m.abandoned = true
+		t.emit(Event{Kind: EventUnresponsive, Member: m.id, User: m.User})
+	}
+}
+
+// sendsMedia reports whether who owes a Floor Release before it may ask for
+// anything. Users behind a member are not held to account for each other.
+func (m *member) sendsMedia(who party) bool { return m.t8.running() && who.track == nil }
+
+// pardon is the effect of any Floor Release on trespassing (§6.3.5.7.4).
+func (m *member) pardon() { m.t8, m.abandoned = retry{}, false }
