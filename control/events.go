@@ -23,7 +23,11 @@ const (
 	FloorCancelled EventType = "floor.cancelled" // a request left the queue without a grant
 	FloorRevoked   EventType = "floor.revoked"
 	FloorIdle      EventType = "floor.idle"
-	FloorInactive  EventType = "floor.inactive" // T4 ran out
+	FloorInactive  EventType = "floor.inactive" // T4 ran out; it recurs while nobody talks
+	// FloorBroadcastEnded says that a broadcast's burst is over: end the call.
+	FloorBroadcastEnded EventType = "floor.broadcast_ended"
+	// FloorUnresponsive says that Leg talks through every Floor Revoke: disconnect it.
+	FloorUnresponsive EventType = "floor.unresponsive"
 )
 
 // Event is something that happened to a call. The events of one call come in

@@ -63,20 +63,64 @@ type LegSettings struct {
 	Family    Family `json:"family,omitempty" enum:"ip4,ip6" doc:"IP version of our offers. Default: the offerer's, else the first interface's."`
 	Latch     Latch  `json:"latch,omitempty" enum:"port,off,asymmetric,roam" doc:"How its address is learnt. Default: port."`
 
-	User        string `json:"user,omitempty" doc:"MCPTT ID."`
-	MaxPriority *uint8 `json:"max_priority,omitempty" maximum:"255" doc:"Highest floor priority that it may negotiate."`
-	ReceiveOnly bool   `json:"receive_only,omitempty" doc:"It may listen but not talk."`
+	// The rest describes a member of a call whose floor control is ours.
+
+	User            string   `json:"user,omitempty" doc:"MCPTT ID."`
+	Alias           string   `json:"alias,omitempty" doc:"Functional alias, shown in Floor Taken."`
+	MaxPriority     *uint8   `json:"max_priority,omitempty" maximum:"255" doc:"Highest floor priority that it may negotiate. Default: any that does not pre-empt."`
+	Entitlement     Priority `json:"entitlement,omitempty" enum:"normal,imminent-peril,emergency" doc:"Its requests may claim this class even while the call has a lower one."`
+	ReceiveOnly     bool     `json:"receive_only,omitempty" doc:"It may listen but not talk."`
+	Privacy         bool     `json:"privacy,omitempty" doc:"Others are not told its identity, alias or location."`
+	Dispatcher      bool     `json:"dispatcher,omitempty" doc:"It may cancel others' queued requests and revoke their floor."`
+	Initiator       bool     `json:"initiator,omitempty" doc:"It is the one that talks in a broadcast or in ambient listening. Default: the leg that made the call's first offer; in ambient listening, the one that only sends."`
+	Solo            bool     `json:"solo,omitempty" doc:"It may not talk alongside others in a multi-talker call."`
+	Hears           Hearing  `json:"hears,omitempty" enum:"both,overriding,overridden" doc:"Whom it hears under dual floor. Default: both."`
+	Release13       bool     `json:"release13,omitempty" doc:"Send nothing that a Release 13 client cannot read."`
+	Acks            *bool    `json:"acks,omitempty" doc:"Ask for Floor Ack, and repeat until it comes. Default: if it multiplexes."`
+	NonControlling  bool     `json:"non_controlling,omitempty" doc:"Its peer is a non-controlling function, with many users behind it."`
+	Upstream        bool     `json:"upstream,omitempty" doc:"In a non-controlling call: its peer is the controlling function."`
+	ParticipantType string   `json:"participant_type,omitempty" doc:"In a non-controlling call: named in Track Info."`
 }
+
+// Hearing says whom a member hears while two talk under dual floor.
+type Hearing string
+
+// The choices.
+const (
+	HearBoth       Hearing = "both"
+	HearOverriding Hearing = "overriding"
+	HearOverridden Hearing = "overridden"
+)
 
 // FloorPolicy tunes the floor control server. Zero stands for the default.
 type FloorPolicy struct {
-	T1              Millis `json:"t1_ms,omitempty" doc:"Silence that ends a burst. Default: 4000."`
-	T2              Millis `json:"t2_ms,omitempty" doc:"Longest burst, from its first packet. Default: 30000."`
-	T3              Millis `json:"t3_ms,omitempty" doc:"Grace after Floor Revoke. Default: 3000."`
-	T4              Millis `json:"t4_ms,omitempty" doc:"Idle time that raises an inactivity event. Default: 30000."`
-	PreemptPriority uint8  `json:"preempt_priority,omitempty" maximum:"255" doc:"A request at or above it pre-empts. Default: none does."`
-	MaxTalkers      int    `json:"max_talkers,omitempty" doc:"Default: 1."`
-	CutIn           bool   `json:"cut_in,omitempty" doc:"Any request displaces the talker."`
+	T1  Millis `json:"t1_ms,omitempty" doc:"Silence that ends a burst. Default: 4000; at most 6000."`
+	T2  Millis `json:"t2_ms,omitempty" doc:"Longest burst, from its first packet. Default: 30000."`
+	T3  Millis `json:"t3_ms,omitempty" doc:"Grace after Floor Revoke. Default: 3000; none with cut_in."`
+	T4  Millis `json:"t4_ms,omitempty" doc:"Idle time that raises floor.inactive. Default: 30000."`
+	T7  Millis `json:"t7_ms,omitempty" doc:"Between repeats of Floor Idle. Default: not repeated."`
+	T8  Millis `json:"t8_ms,omitempty" doc:"Between repeats of Floor Revoke. Default: 1000."`
+	T11 Millis `json:"t11_ms,omitempty" doc:"T1 of an overriding talker. Default: 4000."`
+	T12 Millis `json:"t12_ms,omitempty" doc:"T2 of an overriding talker. Default: 30000."`
+	T20 Millis `json:"t20_ms,omitempty" doc:"Between repeats of Floor Granted to a user who waited. Default: 1000."`
+	C7  int    `json:"c7,omitempty" doc:"Floor Idle messages in all. Default: 10."`
+	C8  int    `json:"c8,omitempty" doc:"Floor Revoke messages in all, for speech without permission. Default: 10."`
+	C20 int    `json:"c20,omitempty" doc:"Floor Granted messages in all. Default: 3."`
+
+	AckTimeout  Millis `json:"ack_timeout_ms,omitempty" doc:"First wait for Floor Ack, doubled at each repeat. Default: 80."`
+	AckLimit    int    `json:"ack_limit,omitempty" doc:"Transmissions of a message that is not acknowledged. Default: 5."`
+	MessageRate int    `json:"message_rate,omitempty" doc:"Messages a second that one member may send. Default: 50."`
+
+	DefaultPriority uint8 `json:"default_priority,omitempty" maximum:"255" doc:"Of a request that names none."`
+	PreemptPriority uint8 `json:"preempt_priority,omitempty" maximum:"255" doc:"A request at or above it pre-empts. Default: none does."`
+	QueueSize       int   `json:"queue_size,omitempty" doc:"Default and most: 253."`
+	MaxTalkers      int   `json:"max_talkers,omitempty" doc:"Above 1 makes a multi-talker call. At most 32."`
+
+	CutIn     bool `json:"cut_in,omitempty" doc:"Any request displaces the talker."`
+	DualFloor bool `json:"dual_floor,omitempty" doc:"A pre-emptive request talks alongside the talker."`
+	Broadcast bool `json:"broadcast,omitempty" doc:"Only the initiator talks."`
+	Ambient   bool `json:"ambient,omitempty" doc:"Ambient listening: the initiator talks unasked, without T2."`
+	System    bool `json:"system,omitempty" doc:"Mark the call as a system call."`
 }
 
 // Millis is a time span in milliseconds.
