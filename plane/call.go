@@ -1,0 +1,149 @@
+package plane
+
+import (
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"mediaproxy/control"
+	"mediaproxy/floor"
+)
+
+// call is a live call.
+type call struct {
+	timer timer // the scheduler's
+
+	mu sync.Mutex // guards what follows, and the call's legs
+	callRecord
+	committed bool // false while its first request is under way
+	byName    map[control.LegID]*leg
+	legs      []*leg // in the order of their creation
+	speaking  []*leg // those with bursts
+	claims    []*claim
+	arbiter   floor.Arbiter   // nil in a participating call
+	active    time.Time       // of its last request, message or ended route
+	choresAt  time.Time       // when something next expires
+	wakeAt    time.Time       // what the scheduler was last asked for
+	departed  control.Traffic // received by legs that are gone
+}
+
+// leg is a live leg. It is found by its SSRC or its ports, and only then leads
+// to its call.
+type leg struct {
+	id   floor.SSRC // our mc_floor_ssrc, and its name in the indexes
+	call atomic.Pointer[call]
+
+	legRecord
+	edited   bool
+	joined   time.Time        // when it became a member of the floor; else zero
+	heard    []netip.AddrPort // signalled addresses that have sent valid packets
+	indexed  []floor.SSRC     // what the speaker index has for it
+	early    []earlyMessage
+	received control.Traffic // by routes that are gone
+	reports  *reportState
+}
+
+// relays reports whether floor control is somebody else's.
+func (c *call) relays() bool { return c.Role == control.Participating }
+
+// partner returns the leg that l is relayed to. Of the forks that have answered
+// an offer, only the latest has one.
+func (c *call) partner(l *leg) *leg {
+	if p := c.byName[l.Partner]; p != nil && p.Partner == l.Name && p.Agreed != nil && l.Agreed != nil {
+		return p
+	}
+	return nil
+}
+
+func (c *call) leg(name control.LegID) (*leg, error) {
+	if l := c.byName[name]; l != nil {
+		return l, nil
+	}
+	return nil, refuse(control.ErrNotFound, "call %q has no leg %q", c.Name, name)
+}
+
+// lock returns the leg's call, locked, or nil if the leg is gone.
+func (l *leg) lock() *call {
+	if l == nil {
+		return nil
+	}
+	c := l.call.Load()
+	if c == nil {
+		return nil
+	}
+	c.mu.Lock()
+	if l.call.Load() != c {
+		c.mu.Unlock()
+		return nil
+	}
+	return c
+}
+
+// presence says whether a request needs its call to exist.
+type presence bool
+
+const (
+	mustExist presence = false
+	mayCreate presence = true
+)
+
+// lockCall returns a call, locked. A new one is hidden behind its lock until
+// its first change is committed, and goes if that is aborted.
+func (p *Plane) lockCall(name control.CallID, create presence) (*call, error) {
+	if err := checkName("call", string(name)); err != nil {
+		return nil, err
+	}
+	for {
+		c, found := p.calls.Load(name)
+		switch {
+		case found:
+			c.mu.Lock()
+			if c.committed && c.Ended == "" {
+				return c, nil
+			}
+			c.mu.Unlock()
+		case create == mustExist:
+			return nil, refuse(control.ErrNotFound, "there is no call %q", name)
+		case p.callCount.Load() >= int64(p.cfg.MaxLegs):
+			return nil, refuse(control.ErrFull, "the limit of %d calls is reached", p.cfg.MaxLegs)
+		default:
+			c = &call{
+				callRecord: callRecord{Name: name, Role: control.Participating, Priority: control.Normal, Created: time.Now()},
+				byName:     map[control.LegID]*leg{},
+			}
+			c.mu.Lock()
+			if _, taken := p.calls.LoadOrStore(name, c); !taken {
+				return c, nil
+			}
+			c.mu.Unlock()
+		}
+	}
+}
+
+// request makes one change to a call, whole or not at all. If it is committed,
+// reply runs while the call is still locked.
+func (p *Plane) request(name control.CallID, create presence, edit func(*change) error, reply func(*call)) error {
+	c, err := p.lockCall(name, create)
+	if err != nil {
+		return err
+	}
+	p.withWork(func(w *work) {
+		defer w.unlock(c)
+		t := w.begin(c)
+		if err = edit(t); err == nil {
+			err = t.reserve()
+		}
+		if err != nil {
+			t.abort()
+			return
+		}
+		c.active = t.now
+		t.commit()
+		w.replayEarly(c)
+		if reply != nil {
+			reply(c)
+		}
+	})
+	return err
+}

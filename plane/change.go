@@ -1,0 +1,270 @@
+package plane
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"mediaproxy/control"
+	"mediaproxy/mux"
+)
+
+// change is one transaction on a locked call. It edits the records in place and
+// remembers what they were. All that can fail comes before reserve; after it,
+// commit brings the ports, indexes, floor and routes into line with the records.
+type change struct {
+	*work
+	call   *call
+	now    time.Time
+	before callRecord
+	edits  []edit
+	bound  []netip.AddrPort // ports opened for it
+	events []control.Event
+	seated int  // how many of the edits the address book has
+	stale  bool // the routes must be worked out again, though no leg changed
+}
+
+// edit is a leg as it was before the change.
+type edit struct {
+	leg    *leg
+	before legRecord
+	fresh  bool
+}
+
+// begin starts a change. A work has one at a time.
+func (w *work) begin(c *call) *change {
+	t := &w.change
+	clear(t.edits)
+	*t = change{
+		work: w, call: c, now: time.Now(), before: c.callRecord,
+		edits: t.edits[:0], bound: t.bound[:0], events: t.events[:0],
+	}
+	c.reportSpeech()
+	return t
+}
+
+// edit must come before any change to a leg's record.
+func (t *change) edit(l *leg) *leg {
+	if !l.edited {
+		l.edited = true
+		t.edits = append(t.edits, edit{leg: l, before: l.legRecord})
+		l.Bursts = slices.Clone(l.Bursts)
+	}
+	return l
+}
+
+// ensureLeg returns a leg to edit, which it creates if need be.
+func (t *change) ensureLeg(name control.LegID) (*leg, error) {
+	c := t.call
+	if l := c.byName[name]; l != nil {
+		return t.edit(l), nil
+	}
+	if err := checkName("leg", string(name)); err != nil {
+		return nil, err
+	}
+	if len(c.legs) >= control.MaxLegsPerCall {
+		return nil, refuse(control.ErrFull, "the limit of %d legs in one call is reached", control.MaxLegsPerCall)
+	}
+	l := &leg{legRecord: legRecord{Name: name}, edited: true}
+	if err := t.plane.legs.add(l, t.now); err != nil {
+		return nil, err
+	}
+	l.call.Store(c)
+	c.byName[name], c.legs = l, append(c.legs, l)
+	t.edits = append(t.edits, edit{leg: l, fresh: true})
+	return l, nil
+}
+
+// remove takes a leg out of the call.
+func (t *change) remove(l *leg) {
+	t.edit(l)
+	for i := range l.Bursts {
+		t.endBurst(l, &l.Bursts[i])
+	}
+	l.Agreed, l.Pending, l.Bursts, l.Reserved, l.Removed = nil, nil, nil, 0, true
+}
+
+// end removes the call.
+func (t *change) end(reason string) {
+	for _, l := range t.call.legs {
+		t.remove(l)
+	}
+	t.call.Ended = reason
+}
+
+// emit queues an event, which is published if the change is committed.
+func (t *change) emit(e control.Event) {
+	e.Time, e.Call = t.now, t.call.Name
+	t.events = append(t.events, e)
+}
+
+// reserve enters the edited legs' addresses in the book. It is the last step
+// that can fail, and only when a session has changed.
+func (t *change) reserve() error {
+	var leave, take []seating
+	for _, e := range t.edits[t.seated:] {
+		if e.before.Agreed != e.leg.Agreed {
+			leave, take = e.before.Agreed.seatings(leave, e.leg), e.leg.Agreed.seatings(take, e.leg)
+		}
+	}
+	if !slices.Equal(leave, take) {
+		neighbours, err := t.plane.book.reseat(leave, take)
+		if err != nil {
+			return err
+		}
+		t.neighbours = append(t.neighbours, neighbours...)
+	}
+	t.seated = len(t.edits)
+	return nil
+}
+
+// abort puts everything back.
+func (t *change) abort() {
+	c, p := t.call, t.plane
+	for _, e := range t.edits {
+		if e.fresh {
+			e.leg.Removed = true
+		} else {
+			e.leg.legRecord = e.before
+		}
+	}
+	t.sweepLegs()
+	for _, local := range t.bound {
+		p.mux.Abandon(local)
+	}
+	if c.callRecord = t.before; !c.committed {
+		p.calls.Delete(c.Name)
+	}
+}
+
+// commit makes the change take effect.
+func (t *change) commit() {
+	c, p := t.call, t.plane
+	if err := t.reserve(); err != nil {
+		panic("plane: a change that was not reserved takes a seat: " + err.Error())
+	}
+	if !c.committed {
+		c.committed = true
+		p.callCount.Add(1)
+		p.events.publish(control.Event{Time: t.now, Type: control.CallCreated, Call: c.Name})
+	}
+	t.syncFloor()
+	for _, e := range t.edits {
+		t.syncPorts(e)
+		t.syncLeg(e.leg)
+	}
+	if len(t.edits) > 0 || t.stale || c.Priority != t.before.Priority {
+		t.reroute()
+	}
+	t.sendFloorMessages()
+	for _, e := range t.edits {
+		if l := e.leg; l.Removed {
+			c.departed = addTraffic(c.departed, l.received)
+			t.emit(control.Event{Type: control.LegEnded, Leg: l.Name, User: l.Settings.User, Received: new(l.received)})
+		}
+	}
+	t.sweepLegs()
+	if c.Ended != "" {
+		t.emit(control.Event{Type: control.CallEnded, Reason: c.Ended, Received: new(c.departed)})
+		p.callCount.Add(-1)
+	}
+	p.events.publish(t.events...)
+	t.schedule()
+	if c.Ended != "" { // last, so that a new call of this name comes after these events
+		p.calls.Delete(c.Name)
+	}
+}
+
+// sweepLegs ends the edits, and forgets the legs that are removed.
+func (t *change) sweepLegs() {
+	c, removed := t.call, false
+	for _, e := range t.edits {
+		if e.leg.edited = false; e.leg.Removed {
+			removed = true
+			delete(c.byName, e.leg.Name)
+			t.plane.legs.remove(e.leg, t.now)
+		}
+	}
+	if removed {
+		c.legs = slices.DeleteFunc(c.legs, func(l *leg) bool { return l.Removed })
+	}
+}
+
+// syncLeg updates what the call keeps about an edited leg.
+func (t *change) syncLeg(l *leg) {
+	c := t.call
+	switch i := slices.Index(c.speaking, l); {
+	case i < 0 && len(l.Bursts) > 0:
+		c.speaking = append(c.speaking, l)
+	case i >= 0 && len(l.Bursts) == 0:
+		c.speaking = slices.Delete(c.speaking, i, i+1)
+	}
+	t.indexSpeaker(l)
+	l.heard = slices.DeleteFunc(l.heard, func(a netip.AddrPort) bool { return l.Agreed.signals(a) == 0 })
+	if len(l.early) > 0 && !l.awaitsAnswer() {
+		t.answered = append(t.answered, l)
+	}
+	c.choresAt = earliest(c.choresAt, t.plane.choresDue(l))
+}
+
+// syncPorts hands a leg the ports that it has gained, and closes those that it
+// has given up, once their routes are gone.
+func (t *change) syncPorts(e edit) {
+	l, owners := e.leg, t.plane.owners
+	if e.before.Agreed == l.Agreed && e.before.Pending == l.Pending {
+		return
+	}
+	had, has := e.before.ownPorts(), l.ownPorts()
+	for local, paired := range has {
+		if owners.Store(local, l); paired {
+			owners.Store(nextPort(local), l)
+		}
+	}
+	for local, paired := range had {
+		if _, kept := has[local]; !kept {
+			if owners.Delete(local); paired {
+				owners.Delete(nextPort(local))
+			}
+			t.closing = append(t.closing, local)
+		}
+	}
+}
+
+// ownPorts lists the ports that the leg has to itself, and whether each is a pair.
+func (r *legRecord) ownPorts() (ports map[netip.AddrPort]bool) {
+	for _, s := range [...]*session{r.Agreed, r.Pending} {
+		for i := range s.streams() {
+			if st := &s.Streams[i]; !st.Shared {
+				if ports == nil {
+					ports = map[netip.AddrPort]bool{}
+				}
+				ports[st.Local] = st.Paired
+			}
+		}
+	}
+	return ports
+}
+
+// bind opens a port for a stream that is being negotiated.
+func (t *change) bind(addr netip.Addr, use mux.Use) (netip.AddrPort, error) {
+	local, err := t.plane.mux.Bind(mux.Binding{Addr: addr, Use: use, DSCP: t.dscp()})
+	if err != nil {
+		return local, refuse(control.ErrFull, "%v", err)
+	}
+	t.bound = append(t.bound, local)
+	return local, nil
+}
+
+func (t *change) dscp() mux.DSCP { return t.plane.dscp(classOf(t.call.Priority)) }
+
+// earliest treats the zero time as never.
+func earliest(a, b time.Time) time.Time {
+	if a.IsZero() || !b.IsZero() && b.Before(a) {
+		return b
+	}
+	return a
+}
+
+func addTraffic(a, b control.Traffic) control.Traffic {
+	return control.Traffic{Packets: a.Packets + b.Packets, Bytes: a.Bytes + b.Bytes}
+}

@@ -1,0 +1,132 @@
+package plane
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+)
+
+// Why a call ended, or an offer was withdrawn.
+const (
+	reasonDeleted    = "deleted"
+	reasonUnanswered = "unanswered"
+	reasonIdle       = "idle"
+	reasonRequested  = "requested"
+)
+
+// schedule has the call woken for its next deadline. Waking early is harmless,
+// so the scheduler is told only when that has come closer.
+func (t *change) schedule() {
+	c, p := t.call, t.plane
+	if c.Ended != "" {
+		p.scheduler.set(c, time.Time{})
+		return
+	}
+	if len(t.edits) > 0 || c.choresAt.IsZero() {
+		c.choresAt = earliest(c.choresAt, c.active.Add(p.patience(c)))
+	}
+	at := c.choresAt
+	if c.arbiter != nil {
+		if deadline, ok := c.arbiter.Deadline(); ok {
+			at = earliest(at, deadline)
+		}
+	}
+	if c.wakeAt.IsZero() || at.Before(c.wakeAt) {
+		c.wakeAt = at
+		p.scheduler.set(c, at)
+	}
+}
+
+// patience is how long a call may do nothing. A relayed call that was never
+// answered gets little; a talk group may wait for its members.
+func (p *Plane) patience(c *call) time.Duration {
+	if c.neverAnswered() {
+		return min(p.cfg.OfferTimeout, p.cfg.IdleTimeout)
+	}
+	return p.cfg.IdleTimeout
+}
+
+func (c *call) neverAnswered() bool {
+	return c.relays() && !slices.ContainsFunc(c.legs, func(l *leg) bool { return l.Agreed != nil })
+}
+
+// choresDue returns when something of a leg next expires.
+func (p *Plane) choresDue(l *leg) (at time.Time) {
+	if l.Pending != nil {
+		at = l.Pending.Since.Add(p.cfg.OfferTimeout)
+	}
+	for i := range l.Agreed.streams() {
+		at = earliest(at, l.Agreed.Streams[i].FormerUntil)
+	}
+	for i := range l.Bursts {
+		if b := &l.Bursts[i]; !b.live() {
+			at = earliest(at, b.Ended.Add(linger))
+		}
+	}
+	return at
+}
+
+// tick runs the timers of the calls that are due.
+func (p *Plane) tick(due []*call) {
+	p.withWork(func(w *work) {
+		// The listeners of a trunk linger together: rebuild their route once.
+		w.eager = false
+		defer func() { w.eager = true }()
+		for _, c := range due {
+			c.mu.Lock()
+			if c.wakeAt = (time.Time{}); c.Ended == "" {
+				t := w.begin(c)
+				if c.arbiter != nil {
+					c.arbiter.Tick(&t.floor, t.now)
+				}
+				if !t.now.Before(c.choresAt) {
+					t.doChores()
+				}
+				t.commit()
+				w.replayEarly(c)
+			}
+			w.unlock(c)
+		}
+	})
+}
+
+// doChores ends whatever has expired.
+func (t *change) doChores() {
+	c, p := t.call, t.plane
+	for _, claim := range c.claims {
+		if _, usage := claim.usage(); usage.Last.After(c.active) {
+			c.active = usage.Last
+		}
+	}
+	if t.now.Sub(c.active) >= p.patience(c) {
+		reason := reasonIdle
+		if c.neverAnswered() {
+			reason = reasonUnanswered
+		}
+		p.cfg.Log.Info("a call expired", "call", c.Name, "reason", reason)
+		t.end(reason)
+		return
+	}
+	c.choresAt = c.active.Add(p.patience(c))
+	for _, l := range c.legs {
+		if at := p.choresDue(l); !at.IsZero() && !t.now.Before(at) {
+			t.expire(t.edit(l))
+		}
+		c.choresAt = earliest(c.choresAt, p.choresDue(l))
+	}
+}
+
+func (t *change) expire(l *leg) {
+	l.Bursts = slices.DeleteFunc(l.Bursts, func(b burst) bool { return !b.live() && t.now.Sub(b.Ended) >= linger })
+	for i := range l.Agreed.streams() {
+		if until := l.Agreed.Streams[i].FormerUntil; !until.IsZero() && !t.now.Before(until) {
+			l.Agreed = l.Agreed.clone()
+			l.Agreed.Streams[i].Former, l.Agreed.Streams[i].FormerUntil = netip.AddrPort{}, time.Time{}
+		}
+	}
+	if l.Pending != nil && t.now.Sub(l.Pending.Since) >= t.plane.cfg.OfferTimeout {
+		if t.withdrawOffer(l, reasonUnanswered); l.Agreed == nil {
+			t.remove(l)
+		}
+	}
+}

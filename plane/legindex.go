@@ -1,0 +1,83 @@
+package plane
+
+import (
+	"crypto/rand"
+	"encoding/binary"
+	"sync"
+	"time"
+
+	"github.com/puzpuzpuz/xsync/v4"
+
+	"mediaproxy/control"
+	"mediaproxy/floor"
+)
+
+// ssrcRest keeps the retransmissions of one leg, which end within 6 s
+// (TS 24.380 §11.1.1), from reaching the next.
+const ssrcRest = 10 * time.Second
+
+// legIndex finds a leg by our mc_floor_ssrc, and hands those values out.
+type legIndex struct {
+	bySSRC *xsync.Map[floor.SSRC, *leg] // nil while a value rests
+	limit  int
+
+	mu      sync.Mutex // guards writes, and what follows
+	live    int
+	resting []restingSSRC // oldest first
+}
+
+type restingSSRC struct {
+	ssrc  floor.SSRC
+	until time.Time
+}
+
+func newLegIndex(limit int) *legIndex {
+	return &legIndex{bySSRC: xsync.NewMap[floor.SSRC, *leg](), limit: limit}
+}
+
+// randomSSRC cannot be predicted from the values that other peers were given.
+func randomSSRC() floor.SSRC {
+	var b [4]byte
+	_, _ = rand.Read(b[:]) // never fails
+	return floor.SSRC(binary.BigEndian.Uint32(b[:]))
+}
+
+func (x *legIndex) get(ssrc floor.SSRC) *leg {
+	l, _ := x.bySSRC.Load(ssrc)
+	return l
+}
+
+func (x *legIndex) count() int {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.live
+}
+
+// add gives a new leg its SSRC.
+func (x *legIndex) add(l *leg, now time.Time) error {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if x.live >= x.limit {
+		return refuse(control.ErrFull, "the limit of %d legs is reached", x.limit)
+	}
+	for len(x.resting) > 0 && now.After(x.resting[0].until) {
+		x.bySSRC.Delete(x.resting[0].ssrc)
+		x.resting = x.resting[1:]
+	}
+	for taken := true; taken; {
+		if l.id = randomSSRC(); l.id != 0 {
+			_, taken = x.bySSRC.LoadOrStore(l.id, l)
+		}
+	}
+	x.live++
+	return nil
+}
+
+func (x *legIndex) remove(l *leg, now time.Time) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	l.call.Store(nil)
+	x.bySSRC.Store(l.id, nil)
+	x.resting = append(x.resting, restingSSRC{l.id, now.Add(ssrcRest)})
+	x.live--
+}

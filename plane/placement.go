@@ -1,0 +1,252 @@
+package plane
+
+import (
+	"cmp"
+	"net/netip"
+
+	"mediaproxy/control"
+	"mediaproxy/internal/sdp"
+	"mediaproxy/mux"
+)
+
+// section is a media section that is anchored.
+type section struct {
+	*sdp.Media
+	id      streamID
+	purpose purpose
+}
+
+func (s section) remote() netip.AddrPort { return netip.AddrPortFrom(s.Addr, s.Port) }
+
+// description is SDP with the sections that are anchored picked out.
+type description struct {
+	*sdp.Description
+	text     string
+	sections []section
+}
+
+func describe(text string) (*description, error) {
+	if len(text) > control.MaxSDP {
+		return nil, refuse(control.ErrInvalid, "the SDP is longer than %d bytes", control.MaxSDP)
+	}
+	parsed, err := sdp.Parse(text)
+	if err != nil {
+		return nil, invalid(err)
+	}
+	d := &description{Description: parsed, text: text}
+	speech, channel := d.Speech(), d.Control()
+	for i, m := range d.Media {
+		if !m.Active() {
+			continue
+		}
+		s := section{Media: m, id: streamID{Kind: kindOf(m)}, purpose: forOpaque}
+		for _, earlier := range d.Media[:i] {
+			if kindOf(earlier) == s.id.Kind {
+				s.id.Nth++
+			}
+		}
+		switch {
+		case m == speech:
+			s.purpose = forSpeech
+		case m == channel:
+			s.purpose = forControl
+		case m.IsRTP():
+			s.purpose = forRTP
+		}
+		d.sections = append(d.sections, s)
+	}
+	return d, nil
+}
+
+// kindOf keeps the control channel apart from other applications.
+func kindOf(m *sdp.Media) string {
+	if m.IsControl() {
+		return "MCPTT"
+	}
+	return m.Kind
+}
+
+// mustDescribe reads SDP that has been read before.
+func mustDescribe(text string) *description {
+	d, err := describe(text)
+	if err != nil {
+		panic("plane: stored SDP does not parse: " + err.Error())
+	}
+	return d
+}
+
+func (d *description) section(id streamID) *section {
+	for i := range d.sections {
+		if d.sections[i].id == id {
+			return &d.sections[i]
+		}
+	}
+	return nil
+}
+
+// keep turns down the sections that fail a test.
+func (d *description) keep(wanted func(section) bool) {
+	kept := d.sections[:0]
+	for _, s := range d.sections {
+		if wanted(s) {
+			kept = append(kept, s)
+		} else {
+			s.Reject()
+		}
+	}
+	d.sections = kept
+}
+
+func (d *description) params() sdp.Params {
+	if channel := d.Control(); channel != nil {
+		return channel.Params
+	}
+	return nil
+}
+
+func (d *description) multiplexes() bool { return d.params().Has(sdp.FloorSSRC) }
+
+func (d *description) hasFloorControl() bool {
+	return d.Control() != nil && !d.params().Has(sdp.NoFloorControl)
+}
+
+// protects reports whether a section is SRTP. MCPTT peers often say so by no
+// more than a key (TS 24.379 §6.2.1).
+func (d *description) protects(m *sdp.Media) bool {
+	if m == nil {
+		return false
+	}
+	_, own := m.Attribute("key-mgmt")
+	_, common := d.Session.Attribute("key-mgmt")
+	return m.IsSecure() || own || common
+}
+
+// placement is what the choice of a leg's ports depends on.
+type placement struct {
+	// theirs says that the description is the leg's own offer, not ours to it.
+	theirs bool
+	// unannounced says that nothing may announce its speech's SSRC, or that the
+	// SSRC could not be written.
+	unannounced bool
+	// near is the offerer's session, whose interface ours follows.
+	near *session
+}
+
+// place chooses our ports for a leg's side of the sections of d.
+func (t *change) place(l *leg, d *description, how placement) ([]stream, error) {
+	streams := make([]stream, 0, len(d.sections))
+	for _, sec := range d.sections {
+		s := stream{ID: sec.id, Purpose: sec.purpose, Paired: sec.HasRTCP()}
+		agreed, pending := l.Agreed.stream(s.ID), l.Pending.stream(s.ID)
+		if agreed != nil && (agreed.Paired != s.Paired || (agreed.Purpose == forControl) != (s.Purpose == forControl)) {
+			agreed = nil
+		}
+		face, err := t.chooseInterface(l, sec, how, agreed)
+		if err != nil {
+			return nil, err
+		}
+		s.Shared = l.shares(d, sec, how, agreed)
+		reusable := func(old *stream) bool {
+			return old != nil && !old.Shared && old.Paired == s.Paired && old.Local.Addr() == face.Addr &&
+				(old.Purpose == forControl) == (s.Purpose == forControl)
+		}
+		switch class := classOf(t.call.Priority); {
+		case s.Shared && s.Purpose == forControl:
+			s.Local = face.control[class]
+		case s.Shared:
+			s.Local = face.speech[class]
+		case reusable(agreed):
+			s.Local = agreed.Local
+		case reusable(pending):
+			s.Local = pending.Local
+		default:
+			if s.Local, err = t.bind(face.Addr, s.use()); err != nil {
+				return nil, err
+			}
+		}
+		streams = append(streams, s)
+	}
+	return streams, nil
+}
+
+func (s *stream) use() mux.Use {
+	switch {
+	case s.Purpose == forControl:
+		return mux.UseControl
+	case s.Paired:
+		return mux.UseRTP
+	}
+	return mux.UseDatagram
+}
+
+func (t *change) chooseInterface(l *leg, sec section, how placement, agreed *stream) (*iface, error) {
+	family := l.Settings.Family
+	var was, near netip.Addr
+	if agreed != nil {
+		was = agreed.Local.Addr()
+	}
+	if s := how.near.stream(sec.id); s != nil {
+		near = s.Local.Addr()
+	}
+	if how.theirs {
+		if !sec.Addr.IsValid() && !l.SourceIP.IsValid() {
+			return nil, hostNameError(sec)
+		}
+		family, near = cmp.Or(familyOf(l.SourceIP), familyOf(sec.Addr)), sec.Addr
+	}
+	face, err := t.plane.pickInterface(l.Settings.Interface, family, was, l.SourceIP, near)
+	if err != nil && how.theirs && familyOf(sec.Addr) != "" { // its SIP may have come by the other family
+		face, err = t.plane.pickInterface(l.Settings.Interface, familyOf(sec.Addr), was)
+	}
+	if err != nil {
+		return nil, invalid(sec.Errorf("leg %q: %v", l.Name, err))
+	}
+	return face, nil
+}
+
+func hostNameError(sec section) error {
+	return invalid(sec.Errorf("its c= line has the host name %.60q; names are not resolved, so give an address or set source_ip", sec.Host))
+}
+
+// shares decides whether a stream goes on the shared ports. An established one
+// stays where it is, unless its packets could no longer be told apart there.
+func (l *leg) shares(d *description, sec section, how placement, agreed *stream) bool {
+	multiplexes, nat := true, l.SourceIP.IsValid() // of a peer whose SDP is yet to come
+	switch {
+	case how.theirs:
+		multiplexes, nat = d.multiplexes(), l.behindNAT(sec.Addr)
+	case agreed != nil:
+		multiplexes, nat = l.Agreed.Multiplexes, l.behindNAT(agreed.Main.Signalled.Addr())
+	}
+	wanted := l.Settings.Multiplex || how.theirs && multiplexes
+	if agreed != nil {
+		wanted = agreed.Shared
+	}
+	// An address that has to be learnt cannot be what a stream is known by, and
+	// a listener behind NAT sends nothing with an SSRC that would reveal it.
+	learnt := nat || l.Settings.Latch == control.LatchRoam
+	switch sec.purpose {
+	case forControl:
+		return wanted && (multiplexes || !learnt)
+	case forSpeech:
+		return wanted && !learnt && (agreed != nil && agreed.ByAddress ||
+			d.hasFloorControl() && (agreed != nil || !how.unannounced && !l.Settings.Release13))
+	}
+	return false
+}
+
+// anchor writes a leg's ports and our SSRC into a description that is for it.
+func (t *change) anchor(d *description, l *leg, streams []stream, multiplexes bool) {
+	to := make(map[*sdp.Media]netip.AddrPort, len(streams))
+	for _, s := range streams {
+		to[d.section(s.ID).Media] = t.plane.advertised(s.Local)
+	}
+	d.Anchor(to)
+	if channel := d.Control(); channel != nil {
+		params := channel.Params.Without(sdp.FloorSSRC)
+		if multiplexes {
+			params = channel.Params.WithNumber(sdp.FloorSSRC, uint32(l.id))
+		}
+		channel.SetParams(params)
+	}
+}

@@ -1,0 +1,143 @@
+// Package plane is the media plane: it owns calls and legs, turns SDP into
+// routes, and relays or arbitrates the floor. It implements control.API.
+//
+// Each call has one lock, and all of its state changes through change.commit.
+// The indexes that span calls are read without a lock or are sharded, and none
+// of their locks is held while a call's is taken.
+package plane
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/puzpuzpuz/xsync/v4"
+
+	"mediaproxy/control"
+	"mediaproxy/mux"
+)
+
+// Config describes a Plane. A zero field takes its default.
+type Config struct {
+	Interfaces []Interface // at least one
+	Low, High  uint16      // the port range: 20000 to 29999
+	MaxLegs    int         // 100,000; also the most calls
+
+	// DSCP marks the packets of normal calls, and EmergencyDSCP those of
+	// emergency and imminent-peril calls. Zero is best effort.
+	DSCP, EmergencyDSCP mux.DSCP
+
+	OfferTimeout time.Duration // for an answer: 3 minutes
+	IdleTimeout  time.Duration // of a call with no packet and no request: 4 hours
+
+	Workers int         // one for each core
+	Offload mux.Offload // none
+	// FastPath and FastPathReason are what Status says of the offload.
+	FastPath, FastPathReason string
+	Log                      *slog.Logger
+}
+
+// Plane is a running media plane.
+type Plane struct {
+	cfg    Config
+	mux    *mux.Mux
+	ifaces []*iface
+
+	calls     *xsync.Map[control.CallID, *call]
+	callCount atomic.Int64
+	legs      *legIndex
+	owners    *xsync.Map[netip.AddrPort, *leg] // of the ports that are not shared
+	book      *book
+	speakers  *speakerIndex
+	routes    *xsync.Map[mux.Key, *route]
+	scheduler *scheduler
+	events    hub
+	works     sync.Pool
+}
+
+var _ control.API = (*Plane)(nil)
+
+// New binds the shared ports and starts the plane.
+func New(cfg Config) (*Plane, error) {
+	if cfg.Low == 0 && cfg.High == 0 {
+		cfg.Low, cfg.High = 20000, 29999
+	}
+	cfg.MaxLegs = cmp.Or(cfg.MaxLegs, 100_000)
+	cfg.OfferTimeout = cmp.Or(cfg.OfferTimeout, 3*time.Minute)
+	cfg.IdleTimeout = cmp.Or(cfg.IdleTimeout, 4*time.Hour)
+	cfg.FastPath = cmp.Or(cfg.FastPath, "off")
+	cfg.Log = cmp.Or(cfg.Log, slog.Default())
+
+	var addrs []netip.Addr
+	for _, i := range cfg.Interfaces {
+		addrs = append(addrs, i.Addr)
+	}
+	m, err := mux.New(mux.Config{Addrs: addrs, Low: cfg.Low, High: cfg.High, Workers: cfg.Workers, Offload: cfg.Offload, Log: cfg.Log})
+	if err != nil {
+		return nil, err
+	}
+	p := &Plane{
+		cfg: cfg, mux: m,
+		calls:    xsync.NewMap[control.CallID, *call](),
+		legs:     newLegIndex(cfg.MaxLegs),
+		owners:   xsync.NewMap[netip.AddrPort, *leg](),
+		book:     newBook(),
+		speakers: new(speakerIndex),
+		routes:   xsync.NewMap[mux.Key, *route](),
+	}
+	p.works.New = func() any { return &work{plane: p, eager: true} }
+	for _, i := range cfg.Interfaces {
+		if err := p.addInterface(i); err != nil {
+			m.Close()
+			if errors.Is(err, mux.ErrNoPorts) {
+				err = fmt.Errorf("%w: the shared ports alone need six, two pairs among them", err)
+			}
+			return nil, err
+		}
+	}
+	p.scheduler = startScheduler(p.tick)
+	m.Start(func(out *mux.Batch) mux.Receiver { return &work{plane: p, out: out} })
+	return p, nil
+}
+
+// Close stops the plane and closes its ports. No request may be under way.
+func (p *Plane) Close() {
+	p.scheduler.stop()
+	p.mux.Close()
+}
+
+// Status implements control.API.
+func (p *Plane) Status(context.Context) (control.Status, error) {
+	stats := p.mux.Stats()
+	s := control.Status{
+		FastPath: p.cfg.FastPath, FastPathReason: p.cfg.FastPathReason,
+		Calls: int(p.callCount.Load()), Legs: p.legs.count(),
+		Ports: stats.Ports, FreePorts: stats.FreePorts,
+		Routes: stats.Routes, KernelRoutes: stats.Offloaded,
+		Packets: control.Packets{Kernel: stats.Kernel.Copies, User: stats.User.Copies},
+		Drops:   make(map[string]uint64, len(stats.User.Drops)),
+	}
+	for reason, n := range stats.User.Drops {
+		s.Drops[mux.Drop(reason).String()] = n + stats.Kernel.Drops[reason]
+	}
+	for _, i := range p.ifaces {
+		s.Interfaces = append(s.Interfaces, control.Interface{
+			Name: i.Name, Address: i.Addr.String(), Advertised: i.Advertised.String(),
+			Device: i.Device, ReceiveQueues: i.ReceiveQueues,
+		})
+	}
+	return s, nil
+}
+
+func refuse(kind control.Kind, format string, args ...any) error {
+	return &control.Error{Kind: kind, Detail: fmt.Sprintf(format, args...)}
+}
+
+// invalid turns a fault in SDP or settings into a refusal.
+func invalid(err error) error { return &control.Error{Kind: control.ErrInvalid, Detail: err.Error()} }

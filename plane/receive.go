@@ -1,0 +1,154 @@
+package plane
+
+import (
+	"bytes"
+	"errors"
+	"net/netip"
+	"time"
+
+	"mediaproxy/floor"
+	"mediaproxy/mux"
+)
+
+// Receive implements mux.Receiver.
+func (w *work) Receive(p *mux.Packet) mux.Verdict {
+	switch {
+	case p.Kind == mux.KindControl:
+		w.receiveControl(p)
+	case !p.Shared:
+		return w.receiveOwn(p)
+	case p.Kind == mux.KindRTP:
+		return w.receiveSharedSpeech(p)
+	case p.Kind == mux.KindRTCP:
+		w.receiveSharedReport(p)
+	case p.Kind == mux.KindKeepAlive:
+		w.out.Drop(mux.DropKeepAlive)
+	default:
+		w.out.Drop(mux.DropMalformed)
+	}
+	return mux.Done
+}
+
+// onLeg makes a change for a packet, and reports whether the leg was there.
+func (w *work) onLeg(l *leg, edit func(*change)) bool {
+	c := l.lock()
+	if c == nil {
+		return false
+	}
+	t := w.begin(c)
+	edit(t)
+	t.commit()
+	w.unlock(c)
+	return true
+}
+
+// receiveControl takes each message of a datagram to its own leg (TS 24.380 §8.1.1).
+func (w *work) receiveControl(p *mux.Packet) {
+	for rest, more := p.Data, true; more; more = len(rest) > 0 {
+		m, after, err := floor.Split(rest)
+		switch rest = after; {
+		case errors.Is(err, floor.ErrNotApp):
+			w.out.Drop(mux.DropUnexpected)
+		case err != nil:
+			w.out.Drop(mux.DropMalformed)
+		default:
+			l := w.plane.controlLeg(p, m.SSRC())
+			if !w.onLeg(l, func(t *change) { t.takeMessage(l, p.Local, p.From, m) }) {
+				w.out.Drop(mux.DropUnknownSSRC)
+			}
+		}
+	}
+}
+
+// controlLeg finds the leg that a message is for: by its port if that is one
+// leg's, by its address if that peer does not multiplex, and else by its SSRC.
+func (p *Plane) controlLeg(packet *mux.Packet, ssrc floor.SSRC) *leg {
+	if !packet.Shared {
+		l, _ := p.owners.Load(packet.Local)
+		return l
+	}
+	if o := p.book.get(keyOf(packet.Local.Addr(), packet.From)).shared[laneControl]; o.exclusive > 0 {
+		ssrc = o.ids
+	}
+	return p.legs.get(ssrc)
+}
+
+// takeMessage is the one way in for a control message.
+func (t *change) takeMessage(l *leg, local, from netip.AddrPort, m floor.Message) {
+	c, s := t.call, l.Agreed.find(forControl)
+	// Either class's shared port will do: a peer moves only once it has our SDP.
+	onPort := s != nil && (s.Local == local || s.Shared && t.plane.isSharedControl(local, s.Local.Addr()))
+	switch {
+	case onPort && l.Agreed.Multiplexes && m.SSRC() != l.id:
+		t.out.Drop(mux.DropUnknownSSRC)
+		return
+	case !onPort || !t.admit(l, s, &s.Main, from, m.Type() != floor.Unknown):
+		t.keepEarly(l, local, from, m)
+		return
+	}
+	c.active = t.now
+	switch partner := c.partner(l); {
+	case !c.relays():
+		if l.joined.IsZero() || c.arbiter.Receive(&t.floor, t.now, l.member(), m) != nil {
+			t.out.Drop(mux.DropUnexpected)
+		}
+	case partner == nil:
+		t.out.Drop(mux.DropNoListener)
+	default:
+		if t.watch(l, partner, m); !t.send(partner, t.dscp(), m) {
+			t.out.Drop(mux.DropNoListener)
+		}
+	}
+}
+
+func (p *Plane) isSharedControl(local netip.AddrPort, addr netip.Addr) bool {
+	ports := &p.iface(addr).control
+	return local == ports[classNormal] || local == ports[classEmergency]
+}
+
+// A floor server speaks as it answers, and its messages can be here before the
+// answer has passed the SIP servers. Nothing repeats a lost Floor Taken.
+const (
+	maxEarlyMessages = 8
+	earlyMessageTime = 2 * time.Second
+)
+
+// earlyMessage came from an address that an awaited answer may yet name.
+type earlyMessage struct {
+	local, from netip.AddrPort
+	arrived     time.Time
+	message     floor.Message
+}
+
+// keepEarly keeps a message from an unknown address until the leg has answered.
+func (t *change) keepEarly(l *leg, local, from netip.AddrPort, m floor.Message) {
+	if s := l.Pending.find(forControl); !l.awaitsAnswer() || s == nil || s.Local != local {
+		t.out.Drop(mux.DropStranger)
+		return
+	}
+	if len(l.early) == maxEarlyMessages {
+		l.early = append(l.early[:0], l.early[1:]...)
+		t.out.Drop(mux.DropStranger)
+	}
+	l.early = append(l.early, earlyMessage{local, from, t.now, bytes.Clone(m)})
+}
+
+// replayEarly gives the messages of legs that no longer wait a second hearing.
+func (w *work) replayEarly(c *call) {
+	for len(w.answered) > 0 {
+		l := w.answered[0]
+		w.answered = w.answered[1:]
+		early := l.early
+		l.early = nil
+		for _, e := range early {
+			if l.Removed || time.Since(e.arrived) > earlyMessageTime {
+				w.out.Drop(mux.DropStranger)
+				continue
+			}
+			t := w.begin(c)
+			t.takeMessage(l, e.local, e.from, e.message)
+			t.commit()
+		}
+	}
+	w.answered = nil
+}

@@ -1,0 +1,230 @@
+package plane
+
+import (
+	"net/netip"
+	"slices"
+
+	"mediaproxy/control"
+	"mediaproxy/mux"
+)
+
+// reroute works out the routes that the call's records call for, and changes
+// its claims to match.
+func (t *change) reroute() {
+	c := t.call
+	sources := c.legs
+	if c.arbitrates() {
+		sources = c.speaking
+	}
+	var wishes []wish
+	for _, l := range sources {
+		if !c.relays() || c.partner(l) != nil {
+			wishes = t.wishLeg(wishes, l)
+		}
+	}
+	old := c.claims
+	c.claims = make([]*claim, 0, len(wishes))
+	for _, wanted := range wishes {
+		i := slices.IndexFunc(old, func(c *claim) bool { return c != nil && c.key == wanted.key && c.source == wanted.source })
+		if i < 0 {
+			c.claims = append(c.claims, t.lodge(wanted))
+			continue
+		}
+		t.amend(old[i], wanted)
+		c.claims, old[i] = append(c.claims, old[i]), nil
+	}
+	for _, gone := range old {
+		if gone != nil {
+			t.settleAccount(gone)
+			t.withdraw(gone)
+		}
+	}
+}
+
+// settleAccount keeps what a claim's route has counted.
+func (t *change) settleAccount(c *claim) {
+	traffic, usage := c.usage()
+	c.source.received = addTraffic(c.source.received, traffic)
+	if traffic.Packets > 0 {
+		c.source.confirm(c.key.From)
+	}
+	if usage.Last.After(t.call.active) {
+		t.call.active = usage.Last
+	}
+}
+
+// wishLeg appends the routes for what comes in on a leg.
+func (t *change) wishLeg(wishes []wish, l *leg) []wish {
+	for i := range l.Agreed.streams() {
+		s := &l.Agreed.Streams[i]
+		if s.Purpose == forControl || !s.Direction.Sends() || familyOf(s.Main.source().Addr()) != familyOf(s.Local.Addr()) {
+			continue
+		}
+		start := len(wishes)
+		if s.Purpose == forSpeech {
+			wishes = t.wishSpeech(wishes, l, s)
+		} else {
+			wishes = t.wishOther(wishes, l, s)
+		}
+		if other := l.otherPort(s); other.IsValid() {
+			for _, w := range wishes[start:] {
+				w.key.Local = other
+				wishes = append(wishes, w)
+			}
+		}
+	}
+	return wishes
+}
+
+// otherPort returns the shared port that a stream is leaving or moving to.
+func (l *leg) otherPort(s *stream) netip.AddrPort {
+	if next := l.Pending.stream(s.ID); l.awaitsAnswer() && next != nil && next.Shared && s.Shared &&
+		next.Local != s.Local && next.Local.Addr() == s.Local.Addr() {
+		return next.Local
+	}
+	return s.Former
+}
+
+// wishOther relays media that floor control has no say in.
+func (t *change) wishOther(wishes []wish, l *leg, s *stream) []wish {
+	opaque := s.Purpose == forOpaque
+	wishes = append(wishes, wish{
+		key: mux.Key{Local: s.Local, From: s.Main.source(), Any: true}, source: l,
+		targets: t.targets(l, s, nil, false), terms: terms{opaque: opaque},
+	})
+	if !opaque || !s.Paired || s.RTCPMux || !s.RTCP.source().IsValid() {
+		return wishes
+	}
+	// RTCP under DTLS is as unreadable as its media.
+	second := wish{key: mux.Key{Local: nextPort(s.Local), From: s.RTCP.source(), Any: true}, source: l, terms: terms{opaque: true}}
+	partner := t.call.partner(l)
+	if to, ok := partner.reportTarget(partner.Agreed.stream(s.ID), t.dscp()); ok {
+		second.targets = []mux.Target{to}
+	}
+	return append(wishes, second)
+}
+
+// wishSpeech appends the routes for a leg's speech. Each burst has a route by
+// its SSRC. Where the address alone says whose speech it is, one route for any
+// SSRC can do instead, or besides.
+func (t *change) wishSpeech(wishes []wish, l *leg, s *stream) []wish {
+	c, trunk := t.call, t.plane.book.crowded(s)
+	add := func(key mux.Key, b *burst, rewrite bool, targets []mux.Target) {
+		key.Local, key.From = s.Local, s.Main.source()
+		w := wish{key: key, source: l, targets: targets, terms: terms{rewrite: rewrite, trunk: trunk}}
+		if b != nil {
+			w.ssrc, w.warrant, w.talker, w.announced, w.end = b.Talker.SSRC, b.Warrant, b.Talker.User, b.Talker.Since, b.Ended
+		}
+		wishes = append(wishes, w)
+	}
+	anySSRC := mux.Key{Any: true}
+	if sole := l.soleBurst(); !s.bySSRC() || sole != nil && sole.Blind && !trunk {
+		switch {
+		case c.rewrites(l, s, sole):
+			add(anySSRC, sole, true, t.targets(l, s, sole, false))
+			return wishes
+		case !c.arbitrates() && !t.feedsCrowd(l):
+			add(anySSRC, nil, false, t.targets(l, s, nil, true))
+			return wishes
+		case c.arbitrates() && sole != nil && l.keepsOwnSSRC():
+			add(anySSRC, sole, false, t.targets(l, s, sole, true))
+		}
+	}
+	for i := range l.Bursts {
+		if b := &l.Bursts[i]; !b.Blind && !b.Muted {
+			add(mux.Key{SSRC: mux.SSRC(b.Talker.SSRC)}, b, false, t.targets(l, s, b, false))
+		}
+	}
+	return wishes
+}
+
+// soleBurst returns the leg's one live burst or, with none, its last. It is nil
+// if several are live.
+func (l *leg) soleBurst() *burst {
+	var sole *burst
+	for i := range l.Bursts {
+		switch b := &l.Bursts[i]; {
+		case sole == nil || !sole.live():
+			sole = b
+		case b.live():
+			return nil
+		}
+	}
+	return sole
+}
+
+// keepsOwnSSRC reports whether the peer may predate allocated SSRCs (Release 18).
+func (l *leg) keepsOwnSSRC() bool { return !l.Agreed.Multiplexes || l.Settings.Release13 }
+
+// rewrites reports whether speech known by its address is given the SSRC of b.
+// Protected speech can never be altered.
+func (c *call) rewrites(l *leg, s *stream, b *burst) bool {
+	if b == nil || b.Blind || b.Muted || b.Warrant == byProposal || s.Secure {
+		return false
+	}
+	if !c.relays() { // the bursts of a leg with many users may overlap
+		return l.keepsOwnSSRC() || !l.Settings.Upstream && !l.Settings.NonControlling
+	}
+	next := c.partner(l).Agreed
+	out := next.find(forSpeech)
+	return l.keepsOwnSSRC() && out != nil && (out.bySSRC() || b.Warrant == byGrant && next.Multiplexes)
+}
+
+// feedsCrowd reports whether l's speech is relayed to a peer that has only the
+// SSRC to tell it from another call's.
+func (t *change) feedsCrowd(l *leg) bool {
+	partner := t.call.partner(l)
+	return partner != nil && t.plane.book.crowded(partner.Agreed.find(forSpeech))
+}
+
+// targets lists the copies of what comes in on stream s of leg l, as burst b if
+// that is not nil. Unannounced speech is kept from those who go by its SSRC.
+func (t *change) targets(l *leg, s *stream, b *burst, unannounced bool) []mux.Target {
+	var targets []mux.Target
+	t.forget()
+	t.call.eachListener(l, s, b, func(listener *leg, out *stream) {
+		if !out.Direction.Receives() || unannounced && t.plane.book.crowded(out) {
+			return
+		}
+		if to, ok := listener.target(out.Local, &out.Main, t.dscp()); ok && t.first(to) {
+			targets = append(targets, to)
+		}
+	})
+	return groupByPort(targets)
+}
+
+// eachListener visits the legs that stream s of leg l is for, with their streams.
+func (c *call) eachListener(l *leg, s *stream, b *burst, visit func(*leg, *stream)) {
+	if c.relays() {
+		if partner := c.partner(l); partner != nil {
+			if out := partner.Agreed.stream(s.ID); out != nil {
+				visit(partner, out)
+			}
+		}
+		return
+	}
+	for _, listener := range c.legs {
+		out := listener.Agreed.find(forSpeech)
+		if out == nil || listener == l {
+			continue
+		}
+		if b == nil || b.reaches(listener) {
+			visit(listener, out)
+		}
+	}
+}
+
+// reaches reports whether a member of a floor that we run is sent the burst.
+func (b *burst) reaches(l *leg) bool {
+	_, deaf := slices.BinarySearch(b.Deaf, l.id)
+	return !deaf && (b.live() || l.joined.Before(b.Ended))
+}
+
+// target says how to reach the far end of a path from a port of ours.
+func (l *leg) target(local netip.AddrPort, p *path, dscp mux.DSCP) (mux.Target, bool) {
+	to := p.source()
+	if l.Settings.Latch == control.LatchAsymmetric {
+		to = p.Signalled
+	}
+	return mux.Target{Local: local, To: to, DSCP: dscp}, !p.Muted && to.Port() != 0 && familyOf(to.Addr()) == familyOf(local.Addr())
+}

@@ -1,0 +1,185 @@
+package plane
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"mediaproxy/control"
+	"mediaproxy/floor"
+)
+
+func checkName(what, name string) error {
+	if name == "" {
+		return refuse(control.ErrInvalid, "the %s has no name", what)
+	}
+	if err := checkText("the "+what+"'s name", name, control.MaxName); err != nil {
+		return invalid(err)
+	}
+	return nil
+}
+
+func checkText(field, text string, limit int) error {
+	switch {
+	case len(text) > limit:
+		return fmt.Errorf("%s is longer than %d bytes", field, limit)
+	case !utf8.ValidString(text) || strings.ContainsFunc(text, unicode.IsControl):
+		return fmt.Errorf("%s must be UTF-8 without control characters", field)
+	}
+	return nil
+}
+
+// checkChoice allows the empty value too, which stands for the default.
+func checkChoice[T ~string](field string, value T, choices ...T) error {
+	if value == "" || slices.Contains(choices, value) {
+		return nil
+	}
+	return fmt.Errorf("%s must be one of %q, not %.40q", field, choices, value)
+}
+
+func checkPriority(field string, p control.Priority) error {
+	return checkChoice(field, p, control.Normal, control.ImminentPeril, control.Emergency)
+}
+
+// configureCall applies a call's own settings.
+func (t *change) configureCall(s control.CallSettings) error {
+	c := t.call
+	if err := errors.Join(
+		checkChoice("role", s.Role, control.Participating, control.Controlling, control.NonControlling),
+		checkPriority("priority", s.Priority),
+	); err != nil {
+		return invalid(err)
+	}
+	if s.Role != "" && s.Role != c.Role {
+		if slices.ContainsFunc(c.legs, func(l *leg) bool { return l.negotiates() }) {
+			return refuse(control.ErrConflict, "role: call %q is %s and has exchanged SDP, so it cannot become %s", c.Name, c.Role, s.Role)
+		}
+		c.Role, c.Policy = s.Role, control.FloorPolicy{}
+	}
+	if s.Priority != "" {
+		c.Priority = s.Priority
+	}
+	if s.Floor != nil {
+		c.Policy = *s.Floor
+	}
+	if c.relays() && c.Policy != (control.FloorPolicy{}) {
+		return refuse(control.ErrInvalid, "floor: a participating call relays floor control and has no policy; set role to controlling")
+	}
+	var fault *floor.PolicyError
+	if errors.As(c.floorPolicy().Validate(), &fault) {
+		return refuse(control.ErrInvalid, "floor.%s %s", fault.Field, fault.Problem)
+	}
+	return nil
+}
+
+// configureLeg creates a leg or replaces its settings.
+func (t *change) configureLeg(name control.LegID, s control.LegSettings) error {
+	l, err := t.ensureLeg(name)
+	if err != nil {
+		return err
+	}
+	sourceIP, err := t.checkLeg(l, s)
+	if err != nil {
+		return refuse(control.ErrInvalid, "leg %q: %v", name, err)
+	}
+	s.MaxPriority, s.Acks = clonePointer(s.MaxPriority), clonePointer(s.Acks)
+	l.Settings, l.SourceIP = s, sourceIP
+	t.unlearn(l)
+	return nil
+}
+
+func (t *change) checkLeg(l *leg, s control.LegSettings) (sourceIP netip.Addr, err error) {
+	if err := errors.Join(
+		checkChoice("family", s.Family, control.IP4, control.IP6),
+		checkChoice("latch", s.Latch, control.LatchPort, control.LatchOff, control.LatchAsymmetric, control.LatchRoam),
+		checkChoice("hears", s.Hears, control.HearBoth, control.HearOverriding, control.HearOverridden),
+		checkPriority("entitlement", s.Entitlement),
+		checkText("user", s.User, control.MaxIdentity),
+		checkText("alias", s.Alias, control.MaxIdentity),
+		checkText("participant_type", s.ParticipantType, maxParticipantType),
+		checkText("interface", s.Interface, control.MaxName),
+	); err != nil {
+		return sourceIP, err
+	}
+	if _, err := t.plane.pickInterface(s.Interface, s.Family); err != nil {
+		return sourceIP, fmt.Errorf("interface and family: %w", err)
+	}
+	if err := t.checkUpstream(l, s.Upstream); err != nil {
+		return sourceIP, err
+	}
+	if s.SourceIP == "" {
+		return sourceIP, nil
+	}
+	sourceIP, err = netip.ParseAddr(s.SourceIP)
+	if sourceIP = sourceIP.Unmap(); err != nil || sourceIP.IsUnspecified() || sourceIP.IsMulticast() || sourceIP.Zone() != "" {
+		return sourceIP, fmt.Errorf("source_ip must be a unicast IP address, not %.60q", s.SourceIP)
+	}
+	return sourceIP, nil
+}
+
+// maxParticipantType leaves room in Track Info for the references.
+const maxParticipantType = 64
+
+func (t *change) checkUpstream(l *leg, upstream bool) error {
+	switch {
+	case upstream == l.Settings.Upstream:
+	case l.Agreed != nil:
+		return errors.New("upstream cannot change once the leg is established")
+	case upstream && t.call.Role != control.NonControlling:
+		return errors.New("upstream needs a non-controlling call")
+	case upstream && t.call.upstream() != nil:
+		return fmt.Errorf("upstream is already set on leg %q", t.call.upstream().Name)
+	}
+	return nil
+}
+
+func (c *call) upstream() *leg {
+	if i := slices.IndexFunc(c.legs, func(l *leg) bool { return l.Settings.Upstream }); i >= 0 {
+		return c.legs[i]
+	}
+	return nil
+}
+
+func clonePointer[T any](p *T) *T {
+	if p == nil {
+		return nil
+	}
+	return new(*p)
+}
+
+func (c *callRecord) floorPolicy() floor.Policy {
+	p, callType := &c.Policy, callTypeOf(c.Priority)
+	if p.System && callType == floor.CallNormal {
+		callType = floor.CallSystem
+	}
+	return floor.Policy{
+		T1: duration(p.T1), T2: duration(p.T2), T3: duration(p.T3), T4: duration(p.T4), T7: duration(p.T7), T8: duration(p.T8),
+		T11: duration(p.T11), T12: duration(p.T12), T20: duration(p.T20), C7: p.C7, C8: p.C8, C20: p.C20,
+		AckTimeout: duration(p.AckTimeout), AckLimit: p.AckLimit, MessageRate: p.MessageRate,
+		DefaultPriority: floor.Priority(p.DefaultPriority), PreemptPriority: floor.Priority(p.PreemptPriority),
+		QueueSize: p.QueueSize, MaxTalkers: p.MaxTalkers, CallType: callType,
+		CutIn: p.CutIn, DualFloor: p.DualFloor, Broadcast: p.Broadcast, Ambient: p.Ambient,
+	}
+}
+
+// duration saturates, so that a huge value is refused rather than wrapped.
+func duration(ms control.Millis) time.Duration {
+	const most = math.MaxInt64 / control.Millis(time.Millisecond)
+	return time.Duration(max(min(ms, most), -most)) * time.Millisecond
+}
+
+func callTypeOf(p control.Priority) floor.CallType {
+	switch p {
+	case control.Emergency:
+		return floor.CallEmergency
+	case control.ImminentPeril:
+		return floor.CallImminentPeril
+	}
+	return floor.CallNormal
+}

@@ -1,0 +1,95 @@
+package plane
+
+import (
+	"cmp"
+	"net/netip"
+
+	"mediaproxy/control"
+	"mediaproxy/floor"
+)
+
+func (c *call) view() control.Call {
+	v := control.Call{
+		ID: c.Name, Role: c.Role, Priority: c.Priority, Created: c.Created,
+		Floor: c.viewFloor(), Legs: make(map[control.LegID]control.Leg, len(c.legs)),
+	}
+	if !c.relays() {
+		v.Policy = new(c.Policy)
+	}
+	for _, l := range c.legs {
+		v.Legs[l.Name] = c.viewLeg(l)
+	}
+	return v
+}
+
+func (c *call) viewLeg(l *leg) control.Leg {
+	v := control.Leg{
+		ID: l.Name, LegSettings: l.Settings, State: l.state(), FloorSSRC: control.SSRC(l.id),
+		Streams: []control.Stream{}, Received: l.received,
+	}
+	v.MaxPriority, v.Acks = clonePointer(v.MaxPriority), clonePointer(v.Acks)
+	if partner := c.partner(l); partner != nil {
+		v.Partner = partner.Name
+	}
+	for _, s := range cmp.Or(l.Agreed, l.Pending).streams() {
+		v.Streams = append(v.Streams, control.Stream{
+			Media: s.ID.Kind, Shared: s.Shared, Local: s.Local.String(),
+			Remote: addressText(s.Main.Signalled), Learnt: addressText(s.Main.Learnt),
+		})
+	}
+	for _, claim := range c.claims {
+		if claim.source == l {
+			traffic, _ := claim.usage()
+			v.Received = addTraffic(v.Received, traffic)
+		}
+	}
+	if l.reports != nil && l.reports.reported {
+		v.Report = new(l.reports.latest)
+	}
+	return v
+}
+
+func addressText(a netip.AddrPort) string {
+	if !a.IsValid() {
+		return ""
+	}
+	return a.String()
+}
+
+func (r *legRecord) state() control.LegState {
+	switch {
+	case r.Agreed != nil && r.Pending != nil:
+		return control.LegReoffered
+	case r.Agreed != nil:
+		return control.LegEstablished
+	case r.Pending != nil:
+		return control.LegOffered
+	}
+	return control.LegNew
+}
+
+func (c *call) viewFloor() control.Floor {
+	v := control.Floor{Talkers: []control.Talker{}, Queue: []control.Request{}}
+	for _, l := range c.speaking {
+		for i := range l.Bursts {
+			if b := &l.Bursts[i]; b.live() && b.Warrant != byProposal {
+				v.Talkers = append(v.Talkers, control.Talker{Leg: l.Name, User: b.user(l), SSRC: control.SSRC(b.Talker.SSRC)})
+			}
+		}
+	}
+	if c.arbiter == nil {
+		return v
+	}
+	queue := c.arbiter.Snapshot().Queue
+	if len(queue) == 0 {
+		return v
+	}
+	names := make(map[floor.MemberID]control.LegID, len(c.legs))
+	for _, l := range c.legs {
+		names[l.member()] = l.Name
+	}
+	for _, w := range queue {
+		v.Queue = append(v.Queue, control.Request{Leg: names[w.Member], User: w.User, Priority: uint8(w.Priority)})
+	}
+	return v
+}

@@ -1,0 +1,129 @@
+package plane
+
+import (
+	"net/netip"
+
+	"mediaproxy/floor"
+	"mediaproxy/mux"
+)
+
+// work carries one goroutine's changes out to the network, always in one order:
+// routes are set, messages leave, held speech follows, routes are offloaded.
+//
+// A worker puts that off to the end of its batch where it can, so that a Floor
+// Taken for each of a trunk's listeners rebuilds their route once, not each time.
+type work struct {
+	plane *Plane
+	out   *mux.Batch
+	eager bool // carry out each change before its call is unlocked
+
+	change change
+	floor  floor.Output
+
+	dirty      []*route
+	letters    []letter
+	paper      []byte           // the letters' bytes
+	closing    []netip.AddrPort // ports to unbind
+	neighbours []floor.SSRC     // legs of other calls whose routes may have to change
+	answered   []*leg           // legs whose early messages are due
+
+	found []*leg              // scratch
+	seen  map[mux.Target]bool // scratch
+}
+
+// letter is a control message that waits for its routes.
+type letter struct {
+	to         mux.Target
+	start, end int
+}
+
+// withWork lends f a work, and finishes what f left.
+func (p *Plane) withWork(f func(*work)) {
+	w := p.works.Get().(*work)
+	p.mux.WithBatch(func(out *mux.Batch) {
+		w.out = out
+		f(w)
+		w.Finish()
+	})
+	p.works.Put(w)
+}
+
+// unlock ends the work on a call. The messages of a floor that we run come from
+// several goroutines, and keep their order only by leaving under its lock.
+func (w *work) unlock(c *call) {
+	defer c.mu.Unlock()
+	if w.eager || !c.relays() {
+		w.flush()
+	}
+}
+
+// Finish implements mux.Receiver. No call may be locked.
+func (w *work) Finish() {
+	for i := 0; i < len(w.neighbours); i++ {
+		if c := w.plane.legs.get(w.neighbours[i]).lock(); c != nil {
+			t := w.begin(c)
+			t.stale = true
+			t.commit()
+			w.unlock(c)
+		}
+	}
+	w.neighbours = w.neighbours[:0]
+	w.flush()
+}
+
+func (w *work) flush() {
+	for _, r := range w.dirty {
+		r.rebuild(w.plane)
+	}
+	for _, l := range w.letters {
+		w.out.Send(l.to, w.paper[l.start:l.end])
+	}
+	if len(w.letters) > 0 {
+		w.out.Flush()
+	}
+	for _, r := range w.dirty {
+		r.release(w.out)
+	}
+	for _, local := range w.closing {
+		w.plane.mux.Unbind(local)
+	}
+	clear(w.dirty)
+	w.dirty, w.letters, w.paper, w.closing = w.dirty[:0], w.letters[:0], w.paper[:0], w.closing[:0]
+}
+
+// send is the one way out for a control message. It writes the SSRC of this hop
+// (TS 24.380 §4.3.3.1), and reports whether the leg has anywhere to send it.
+func (w *work) send(l *leg, dscp mux.DSCP, m floor.Message) bool {
+	s := l.Agreed.find(forControl)
+	if s == nil {
+		return false
+	}
+	to, ok := l.target(s.Local, &s.Main, dscp)
+	if !ok {
+		return false
+	}
+	start := len(w.paper)
+	w.paper = append(w.paper, m...)
+	ssrc := l.id // a peer that does not multiplex only wants it constant
+	if l.Agreed.Multiplexes {
+		ssrc = l.Agreed.PeerSSRC
+	}
+	floor.Message(w.paper[start:]).SetSSRC(ssrc)
+	w.letters = append(w.letters, letter{to, start, len(w.paper)})
+	return true
+}
+
+// first reports whether t is new since forget. Its DSCP makes no difference.
+func (w *work) first(t mux.Target) bool {
+	t.DSCP = 0
+	if w.seen[t] {
+		return false
+	}
+	if w.seen == nil {
+		w.seen = map[mux.Target]bool{}
+	}
+	w.seen[t] = true
+	return true
+}
+
+func (w *work) forget() { clear(w.seen) }
