@@ -1,0 +1,5 @@
+//go:build !linux
+
+package nic
+
+func queues(string) int { return 0 }
