@@ -1,0 +1,82 @@
+// Finding a datagram's route, and metering it. Any hook can use these.
+#pragma once
+
+#include "parse.h"
+
+#define TAG_FACTOR 0x9e3779b1u
+#define SWAP_TRIES 8
+
+// key_tag has a twin in Go.
+static __always_inline __u16 key_tag(const struct key *key)
+{
+	__u32 where = sum_words(&key->from, sizeof(key->from)) + key->local;
+	__u32 what = key->ssrc + ((__u32)key->from_port << 16 | key->local_port);
+	return (where * TAG_FACTOR + what) * TAG_FACTOR >> 16;
+}
+
+// read_route copies a route out of the map. The kernel reuses the memory of a
+// replaced element at once, so a program that is interrupted here could read
+// another call's targets. Then the first word changes, or the tag is not ours.
+static __always_inline bool read_route(const volatile __u64 *from, const struct key *key, struct route *route)
+{
+	__u64 words[sizeof(*route) / 8];
+#pragma unroll
+	for (__u32 i = 0; i < sizeof(*route) / 8; i++)
+		words[i] = from[i];
+	__builtin_memcpy(route, words, sizeof(*route));
+	return from[0] == words[0] && route->tag == key_tag(key);
+}
+
+static __always_inline bool find_route(struct datagram *d, struct route *route)
+{
+	void *found = d->rtp ? bpf_map_lookup_elem(&routes, &d->key) : NULL;
+	if (!found) {
+		d->key.ssrc = 0;
+		d->key.any = 1;
+		found = bpf_map_lookup_elem(&routes, &d->key);
+	}
+	return found && read_route(found, &d->key, route) && (d->rtp || route->flags & ROUTE_OPAQUE);
+}
+
+// read_hop copies a target's hop, and reports whether size octets can go that way.
+static __always_inline bool read_hop(const struct target *t, __u32 size, struct hop *hop)
+{
+	__u32 index = t->hop;
+	const volatile __u64 *from = bpf_map_lookup_elem(&hops, &index);
+	if (!from)
+		return false;
+	__u64 words[] = {from[0], from[1], from[2]};
+	__builtin_memcpy(hop, words, sizeof(*hop));
+	return ip_size(is_ip6(&t->to)) + sizeof(struct udp) + size <= hop->mtu;
+}
+
+// repeats records seq, and reports whether it had been seen. mux.Meter has the layout.
+static __always_inline bool repeats(struct meter *m, __u16 seq)
+{
+	__u64 block = seq / 32, bit = 1ull << seq % 32;
+	__u64 *word = &m->seen[block % 4];
+	__u64 old = *(volatile __u64 *)word;
+
+	for (int i = 0; i < SWAP_TRIES; i++) {
+		__u64 next = block << 32 | bit;
+		if (old >> 32 == block) {
+			if (old & bit)
+				return true;
+			next |= old;
+		}
+		__u64 found = __sync_val_compare_and_swap(word, old, next);
+		if (found == old)
+			break;
+		old = found;
+	}
+	return false; // at worst, a listener hears a packet twice
+}
+
+static __always_inline void count(struct meter *m, __u32 size, __u64 now)
+{
+	__sync_fetch_and_add(&m->packets, 1);
+	__sync_fetch_and_add(&m->bytes, size);
+	if (!m->first)
+		__sync_val_compare_and_swap(&m->first, 0, now);
+	m->last = now;
+}

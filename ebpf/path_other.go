@@ -1,0 +1,24 @@
+//go:build !linux
+
+package ebpf
+
+import (
+	"fmt"
+	"runtime"
+
+	"mediaproxy/mux"
+)
+
+// Path is the kernel path, which only Linux has.
+type Path struct{ mux.Offload }
+
+// Load always fails on this system.
+func Load(Config) (*Path, error) {
+	return nil, fmt.Errorf("the kernel path needs Linux, and this is %s", runtime.GOOS)
+}
+
+// Describe says how and where the program is attached: here, nowhere.
+func (*Path) Describe() string { return "not attached" }
+
+// Close has nothing to release.
+func (*Path) Close() error { return nil }

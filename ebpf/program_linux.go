@@ -1,0 +1,114 @@
+package ebpf
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+	"unsafe"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
+	"github.com/cilium/ebpf/features"
+	"golang.org/x/sys/unix"
+
+	"mediaproxy/mux"
+)
+
+const (
+	maxLocals = 64 // MAX_LOCALS in bpf/maps.h
+	// routeLimit keeps the meters within the 4 GB that an array can have.
+	routeLimit = 1 << 25
+	// However few the routes, the largest group can be replaced many times
+	// before its old lists are freed.
+	minChunks = 16 * mux.MaxTargets / chunkTargets
+)
+
+// loadProgram sizes the maps, and loads them and the program into the kernel.
+func loadProgram(cfg Config, objects *bpfObjects) error {
+	switch {
+	case len(cfg.Addrs) > maxLocals:
+		return fmt.Errorf("the kernel path takes at most %d media addresses, not %d", maxLocals, len(cfg.Addrs))
+	case cfg.MaxRoutes < 0 || cfg.MaxRoutes > routeLimit:
+		return fmt.Errorf("the kernel path holds 1 to %d routes, not %d", routeLimit, cfg.MaxRoutes)
+	}
+	if err := checkKernel(); err != nil {
+		return err
+	}
+	spec, err := loadBpf()
+	if err != nil {
+		return err
+	}
+	spec.Maps[bpfMapRoutes].MaxEntries = uint32(cfg.MaxRoutes)
+	spec.Maps[bpfMapMeters].MaxEntries = uint32(cfg.MaxRoutes)
+	spec.Maps[bpfMapChunks].MaxEntries = uint32(max(cfg.MaxRoutes/2, minChunks))
+	var addrs [maxLocals]bpfAddress
+	for i, addr := range cfg.Addrs {
+		addrs[i] = wireAddress(addr)
+	}
+	err = errors.Join(
+		spec.Variables[bpfVarLocals].Set(addrs),
+		spec.Variables[bpfVarLocalCount].Set(uint32(len(cfg.Addrs))),
+		spec.Variables[bpfVarLowPort].Set(cfg.Low),
+		spec.Variables[bpfVarHighPort].Set(cfg.High),
+	)
+	if err != nil {
+		return fmt.Errorf("configure the BPF program: %w", err)
+	}
+	if err := spec.LoadAndAssign(objects, nil); err != nil {
+		return fmt.Errorf("the kernel refused the BPF program: %w", err)
+	}
+	return nil
+}
+
+// checkKernel names the usual obstacles, which the loader would report obscurely.
+func checkKernel() error {
+	if missing := missingCapabilities(); len(missing) > 0 {
+		return fmt.Errorf("no privilege to load BPF programs: run as root, or grant %s", strings.Join(missing, ", "))
+	}
+	switch err := features.HaveProgramHelper(ebpf.SchedCLS, asm.FnLoop); {
+	case errors.Is(err, os.ErrPermission):
+		return errors.New("no privilege to load BPF programs: a user namespace, a seccomp filter or a security module forbids it")
+	case errors.Is(err, ebpf.ErrNotSupported), errors.Is(err, unix.ENOSYS):
+		return errors.New("this kernel is too old or lacks BPF: the kernel path needs Linux 5.17 or later")
+	}
+	return nil
+}
+
+func missingCapabilities() (names []string) {
+	var sets [2]unix.CapUserData
+	if unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]) != nil {
+		return nil // the kernel will judge
+	}
+	has := func(c uint) bool { return sets[c/32].Effective&(1<<(c%32)) != 0 }
+	if !has(unix.CAP_BPF) && !has(unix.CAP_SYS_ADMIN) {
+		names = append(names, "CAP_BPF")
+	}
+	if !has(unix.CAP_PERFMON) && !has(unix.CAP_SYS_ADMIN) {
+		names = append(names, "CAP_PERFMON")
+	}
+	if !has(unix.CAP_NET_ADMIN) {
+		names = append(names, "CAP_NET_ADMIN")
+	}
+	return names
+}
+
+// sharedArray is an array map in the process's own address space.
+type sharedArray[T any] struct {
+	items  []T
+	memory []byte
+}
+
+func mapArray[T any](m *ebpf.Map) (sharedArray[T], error) {
+	var item T
+	if uintptr(m.ValueSize()) != unsafe.Sizeof(item) {
+		return sharedArray[T]{}, fmt.Errorf("the values of %v are not the size of a %T", m, item)
+	}
+	memory, err := unix.Mmap(m.FD(), 0, int(m.MaxEntries())*int(m.ValueSize()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err != nil {
+		return sharedArray[T]{}, fmt.Errorf("map %v into memory: %w", m, err)
+	}
+	return sharedArray[T]{unsafe.Slice((*T)(unsafe.Pointer(&memory[0])), m.MaxEntries()), memory}, nil
+}
+
+func (a *sharedArray[T]) Close() error { return unix.Munmap(a.memory) }
