@@ -33,6 +33,7 @@ type Path struct {
 	lists       *listTable
 	routes      *routeTable
 	handovers   *handoverQueue
+	watcher     *watcher
 	description string
 
 	done     chan struct{}
@@ -98,12 +99,11 @@ func (p *Path) openTables(host *host) (err error) {
 	}
 	p.readers = append(p.readers, p.handovers)
 	p.routes = newRouteTable(p.objects.Routes, p.locals, p.hops, p.lists, p.log)
-	w, err := newWatcher(p.hops, p.routes.followMoves, p.log)
-	if err != nil {
+	if p.watcher, err = newWatcher(p.hops, p.routes.followMoves, p.log); err != nil {
 		return err
 	}
-	p.readers = append(p.readers, w)
-	w.start(&p.running, p.done)
+	p.readers = append(p.readers, p.watcher)
+	p.watcher.start(&p.running, p.done)
 	p.running.Go(func() { p.lists.reap(p.done) })
 	return nil
 }
