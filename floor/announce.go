@@ -12,21 +12,8 @@ const (
 	noticeTaken
 	noticeDualTaken
 
-	anyIdle  = noticeIdle | noticeDualIdle
-	anyTaken = noticeTaken | noticeDualTaken
+	anyIdle = noticeIdle | noticeDualIdle
 )
-
-// ofType returns the notices that are messages of this type.
-func (n notices) ofType(kind Type) notices {
-	switch kind {
-	case Idle:
-		return n & anyIdle
-	case Taken:
-		return n & anyTaken
-	default:
-		return 0
-	}
-}
 
 // owns reports whether k is the given user behind m, or with no track, m itself
 // or anyone behind it.
@@ -127,61 +114,3 @@ func (c *call) announceRelease(t turn, k *talker, listFollows bool) {
 		}
 	}
 }
-
-// notify sends notices in place of any that m has yet to acknowledge.
-func (c *call) notify(t turn, m *member, n notices) {
-	if m.Upstream {
-		return
-	}
-	// Floor Ack names only a type, so one that is still on its way must not
-	// count for the new message.
-	doubt := m.unacked&anyIdle != 0 && n&anyIdle != 0 || m.unacked&anyTaken != 0 && n&anyTaken != 0
-	m.settled()
-	sent := c.sendNotices(t, m, nil, n, true)
-	if m.Acks && sent > 0 {
-		m.unacked, m.owed = n, sent+int(bit(doubt))
-		m.resend = startRetry(t.now, c.policy.AckTimeout)
-		c.watch(m, m.resend.at)
-	}
-}
-
-// retransmit repeats the unacknowledged notices. A single one keeps its number;
-// several need new ones, because numbers must not go backwards.
-func (c *call) retransmit(t turn, m *member) {
-	if !m.resend.backOff(t.now, c.policy.AckTimeout, c.policy.AckLimit) {
-		m.settled()
-		return
-	}
-	m.owed = c.sendNotices(t, m, nil, m.unacked, m.unacked&(m.unacked-1) != 0)
-}
-
-func (c *call) sendNotices(t turn, m *member, track []byte, n notices, renumber bool) (sent int) {
-	for one := noticeIdle; one <= n; one <<= 1 {
-		if n&one == 0 {
-			continue
-		}
-		if renumber {
-			m.sequence++
-		}
-		b := c.compose(t, m, track, one)
-		if m.Acks && track == nil {
-			b = b.WantAck()
-		}
-		t.send(m.id, b.echo(track))
-		sent++
-	}
-	return sent
-}
-
-// acked counts a Floor Ack, and reports whether it was for a notice.
-func (m *member) acked(kind Type) bool {
-	if m.unacked.ofType(kind) == 0 {
-		return false
-	}
-	if m.owed--; m.owed <= 0 {
-		m.settled()
-	}
-	return true
-}
-
-func (m *member) settled() { m.unacked, m.owed, m.resend = 0, 0, retry{} }

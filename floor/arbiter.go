@@ -28,7 +28,7 @@ type Arbiter interface {
 	// Heard reports when the first and the latest packet of a grant came.
 	// Call it for each talker that has spoken before any other method.
 	Heard(ssrc SSRC, first, last time.Time)
-	// Trespass reports speech from a member that is not a talker. It may be
+	// Trespass reports speech from a member that matches no talker. It may be
 	// called for every such packet that has a payload.
 	Trespass(out *Output, now time.Time, id MemberID)
 	// Tick runs the timers that are due. An early Tick is harmless.

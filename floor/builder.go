@@ -28,15 +28,13 @@ type Builder struct {
 
 // Build starts a message of a known type at the end of dst.
 func Build(dst []byte, t Type, ssrc SSRC) Builder {
-	b := Builder{start: len(dst)}
+	start, name := len(dst), "MCPT"
+	if t >= Connect {
+		name = "MCPC"
+	}
 	dst = append(dst, versionBits|byte(t&typeMask), packetApp, 0, 2)
 	dst = binary.BigEndian.AppendUint32(dst, uint32(ssrc))
-	if t >= Connect {
-		b.buf = append(dst, "MCPC"...)
-	} else {
-		b.buf = append(dst, "MCPT"...)
-	}
-	return b
+	return Builder{buf: append(dst, name...), start: start}
 }
 
 // WantAck asks for an acknowledgement, if the message's type allows that.

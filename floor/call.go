@@ -34,15 +34,16 @@ type member struct {
 
 	sequence uint16
 	unacked  notices
-	owed     int // Floor Acks that will show the unacked notices have arrived
 	resend   retry
+	idles    ledger
+	takens   ledger
 
 	t8         retry
 	trespassed time.Time // its latest speech without permission
+	reminded   time.Time // when that last earned it a Floor Idle
 	abandoned  bool      // it has ignored C8 revokes
 	released   bool      // the floor is idle because of its Floor Release
 	finished   time.Time // when its latest grant ended
-	lastSSRC   SSRC      // of that grant
 
 	busy time.Time // when its messages so far are paid for
 
@@ -128,7 +129,7 @@ func (c *call) begin(t turn, k *talker) {
 // finish records that k's speech is no longer forwarded.
 func (c *call) finish(t turn, k *talker, how Ending) {
 	if m := c.byID[k.member]; m != nil {
-		m.finished, m.lastSSRC, m.released = t.now, k.ssrc, how == EndReleased
+		m.finished, m.released = t.now, how == EndReleased
 	}
 	t.Rerouted = true
 	t.emit(k.ended(EventReleased, how))

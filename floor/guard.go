@@ -30,8 +30,12 @@ func (c *call) admit(now time.Time, m *member, who party) bool {
 	return true
 }
 
-// chargeGrant makes m pay for everyone having been told of its grant.
+// chargeGrant makes m pay for everyone having been told of its grant. A relay
+// is trusted to charge its own members, so that one does not cost the rest.
 func (c *call) chargeGrant(now time.Time, m *member) {
+	if m.Relay {
+		return
+	}
 	cost := c.messageCost() * time.Duration(len(c.members)) / audiencePerMessage
 	m.charge(now, min(cost, burstAllowance))
 }
@@ -39,22 +43,26 @@ func (c *call) chargeGrant(now time.Time, m *member) {
 func (m *member) charge(now time.Time, cost time.Duration) { m.busy = latest(m.busy, now).Add(cost) }
 
 // Trespass reports speech from a member that is not a talker. While the floor
-// is idle that is answered only after the member's own release (§6.3.5.3.8,
+// is idle that is revoked only after the member's own release (§6.3.5.3.8,
 // §6.3.5.4.6).
 func (c *call) Trespass(out *Output, now time.Time, id MemberID) {
 	m := c.byID[id]
-	if m == nil || m.Upstream || c.talks(id) || now.Sub(m.finished) <= trailTime {
+	if m == nil || c.talks(id) || now.Sub(m.finished) <= trailTime {
 		return
 	}
 	m.trespassed = now
-	if m.t8.running() || m.abandoned || len(c.talkers) == 0 && !m.released {
-		return
+	switch t := (turn{out, now}); {
+	case m.t8.running() || m.abandoned:
+	case len(c.talkers) > 0 || m.released:
+		m.t8 = startRetry(now, c.policy.T8)
+		c.watch(m, m.t8.at)
+		t.emit(Event{Kind: EventRevoked, Member: id, User: m.User, Cause: RevokeNoPermission})
+		c.sendCause(t, party{member: id}, Revoke, RevokeNoPermission, 0)
+	case !m.finished.IsZero() && now.Sub(latest(m.finished, m.reminded)) >= c.policy.T8:
+		// A former talker that missed the end of its grant would talk to nobody for ever.
+		m.reminded = now
+		c.tell(t, m, nil)
 	}
-	m.t8 = startRetry(now, c.policy.T8)
-	c.watch(m, m.t8.at)
-	t := turn{out, now}
-	t.emit(Event{Kind: EventRevoked, Member: id, User: m.User, Cause: RevokeNoPermission})
-	c.sendCause(t, party{member: id}, Revoke, RevokeNoPermission, 0)
 }
 
 // rebukeAgain handles T8 for speech without permission (§6.3.5.7.3). A member

@@ -8,6 +8,8 @@ type Location []byte
 // ECGI, tracking area, PLMN, MBMS service area, MBSFN area, coordinates.
 var locationSizes = [...]int{1, 8, 6, 4, 3, 2, 7}
 
+var notProvided = Location{0}
+
 // size returns how long a location of this type is, or 0 if that is not known.
 func (l Location) size() int {
 	if len(l) == 0 || int(l[0]) >= len(locationSizes) {
@@ -70,7 +72,7 @@ func (m Message) Locations() (Locations, bool) {
 // Location adds Location. An empty one is written as "not provided".
 func (b Builder) Location(l Location) Builder {
 	if len(l) == 0 {
-		l = Location{0}
+		l = notProvided
 	}
 	return b.Field(fieldLocation, l)
 }
@@ -83,7 +85,7 @@ func (b Builder) Locations(list ...Location) Builder {
 	for i, l := range list {
 		size := l.size()
 		if len(l) == 0 || size != len(l) && (size > 0 || i < len(list)-1) {
-			l = Location{0}
+			l = notProvided
 		}
 		b.buf = append(b.buf, l...)
 	}

@@ -19,6 +19,8 @@ type NonControlling struct {
 	// asked holds the requests that await the server's decision. Those that can
 	// be queued are the passive queue of §6.5.4.2.
 	asked requests
+	// puzzled is when to ask the server about speech that it has not announced.
+	puzzled time.Time
 }
 
 var _ Arbiter = (*NonControlling)(nil)
@@ -203,6 +205,21 @@ func (n *NonControlling) Receive(out *Output, now time.Time, from MemberID, msg 
 		return n.fromServer(turn{out, now}, msg)
 	}
 	return n.fromMember(turn{out, now}, m, msg)
+}
+
+// Trespass reports speech that matches no talker. If it comes from upstream, and
+// goes on for longer than speech can overtake a message, Floor Taken was lost.
+// A Floor Release in nobody's name makes the server repeat it (§6.3.5.4.5).
+func (n *NonControlling) Trespass(out *Output, now time.Time, id MemberID) {
+	switch t := (turn{out, now}); {
+	case n.upstream == nil || id != n.upstream.id:
+		n.call.Trespass(out, now, id)
+	case now.Sub(n.puzzled) > n.policy.T8:
+		n.puzzled = now.Add(trailTime)
+	case due(n.puzzled, now):
+		n.puzzled = now.Add(n.policy.T8)
+		t.send(id, t.start(Release))
+	}
 }
 
 // Tick runs the timers that are due.

@@ -21,7 +21,7 @@ func (n *NonControlling) fromServer(t turn, msg Message) error {
 		case m == nil || kind == Granted && !n.mayTalk(m): // the floor must not be left with nobody
 			t.send(via.member, t.start(Release).echo(via.track))
 		case kind == Granted:
-			return n.onGranted(t, m, who, msg)
+			n.onGranted(t, m, who, msg)
 		default:
 			n.onRevoke(t, m, who, msg)
 		}
@@ -141,17 +141,17 @@ func (n *NonControlling) adopt(t turn, talkers []talker) bool {
 
 // onGranted passes Floor Granted on, and tells the other members that the floor
 // is taken, which the server leaves to this function.
-func (n *NonControlling) onGranted(t turn, m *member, who party, msg Message) error {
+func (n *NonControlling) onGranted(t turn, m *member, who party, msg Message) {
 	k := talker{request: n.ownRequest(m, 0), since: t.now}
 	k.party = who.clone()
 	ssrc, announced := msg.AudioSSRC()
 	if i := n.asked.find(who); i >= 0 {
 		k.request = n.asked.take(i)
 		n.chargeGrant(t.now, m)
-	} else if announced && ssrc == m.lastSSRC {
-		// A straggler from a grant that is over, or else our Floor Release was lost.
+	} else if i := n.byParty(who); i < 0 || n.talkers[i].stopped {
+		// Nobody wants it: it is a straggler, or else our Floor Release was lost.
 		n.sendUp(t, m, who, t.startFor(n.upstream, Release))
-		return nil
+		return
 	}
 	k.ssrc = ssrc
 	n.ensureSSRC(&k)
@@ -173,7 +173,6 @@ func (n *NonControlling) onGranted(t turn, m *member, who party, msg Message) er
 	if !n.adopt(t, n.with(k, n.noteFlags(msg))) && n.news(m, nil)&m.unacked != m.unacked {
 		n.tell(t, m, nil)
 	}
-	return nil
 }
 
 func (n *NonControlling) onRevoke(t turn, m *member, who party, msg Message) {

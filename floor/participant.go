@@ -44,8 +44,7 @@ type Press struct {
 	Preemptive bool
 }
 
-// Participant is a handset's side of floor control (§6.2.4). Among its talkers,
-// Member is 0 for others and 1 for itself.
+// Participant is a handset's side of floor control (§6.2.4).
 type Participant struct {
 	view
 	timers ParticipantTimers
@@ -59,8 +58,11 @@ type Participant struct {
 	// timer is T101, T104, T132 or T100, as the state decides.
 	timer retry
 	t134  time.Time
+
+	parted time.Time // when another's burst last ended
 }
 
+// The two sources of speech in a participant's view.
 const (
 	server MemberID = iota
 	self
@@ -113,6 +115,26 @@ func (p *Participant) State() ParticipantState { return p.state }
 // Talking reports whether the handset may send speech, and with which SSRC. The
 // SSRC is 0 if the server named none, and the handset then keeps its own.
 func (p *Participant) Talking() (SSRC, bool) { return p.ssrc, p.state == HasPermission }
+
+// Heard reports when the first and the latest packet of a burst came, which
+// restarts T103. Speech whose Floor Taken was lost makes a talker with no name,
+// unless it only trails a burst that has ended.
+func (p *Participant) Heard(ssrc SSRC, first, last time.Time) {
+	if p.bySSRC(ssrc) < 0 && len(p.talkers) < maxTalkers && last.Sub(p.parted) > trailTime {
+		p.talkers = slices.Insert(p.talkers, 0, talker{request: request{ssrc: ssrc}, since: first, unannounced: true})
+	}
+	p.view.Heard(ssrc, first, last)
+}
+
+// AppendTalkers appends the other users who have the floor, oldest first.
+func (p *Participant) AppendTalkers(dst []Talker) []Talker {
+	for i := range p.talkers {
+		if k := &p.talkers[i]; k.member != self {
+			dst = append(dst, k.public())
+		}
+	}
+	return dst
+}
 
 // Press asks for the floor (§6.2.4.3.5), or takes up an offered grant
 // (§6.2.4.9.12). In other states it fails with [ErrNoProcedure].

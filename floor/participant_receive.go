@@ -127,12 +127,15 @@ func (p *Participant) adopt(t turn, talkers []talker) {
 	before := view{talkers: p.talkers}
 	p.talkers = talkers
 	for i := range talkers {
-		if k := &talkers[i]; k.member != self && before.bySSRC(k.ssrc) < 0 {
+		k := &talkers[i]
+		if j := before.bySSRC(k.ssrc); k.member != self && (j < 0 || before.talkers[j].unannounced && !k.unannounced) {
 			t.Rerouted = true
 			t.emit(k.event(EventTaken))
 		}
 	}
-	t.Rerouted = t.Rerouted || len(talkers) != len(before.talkers)
+	if slices.ContainsFunc(before.talkers, func(k talker) bool { return p.bySSRC(k.ssrc) < 0 }) {
+		t.Rerouted, p.parted = true, t.now
+	}
 	if len(talkers) == 0 && len(before.talkers) > 0 {
 		t.emit(Event{Kind: EventIdle})
 	}

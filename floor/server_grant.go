@@ -162,8 +162,8 @@ func (s *Server) enterIdle(t turn) {
 	}
 }
 
-// eachTalker visits the present talkers, newest first, by an index that is good
-// at the time. The visitor may end the talker, and others may then be granted.
+// eachTalker visits the present talkers, newest first. In that order the visitor
+// may end a talker, and have others granted, without upsetting the indexes to come.
 func (s *Server) eachTalker(visit func(i int)) {
 	for i := len(s.talkers) - 1; i >= 0; i-- {
 		visit(i)

@@ -13,6 +13,7 @@ type talker struct {
 	first, last time.Time // of its packets
 	revoked     time.Time // when it was told to stop
 	stopped     bool      // it has released, but the server has yet to say so
+	unannounced bool      // a Participant knows of it only by its speech
 
 	supervision // by a Server only
 }
@@ -27,8 +28,9 @@ type view struct {
 	talkers   []talker
 	indicator Indicator // the flags of the call, rather than of one talker
 	locked    bool      // the server allows no requests
-	sequence  uint16    // of the server's latest message
-	numbered  bool      // there has been one
+
+	newest      mark // of the server's messages
+	newestPlain mark // of those that are not about dual floor
 }
 
 func (v *view) bySSRC(ssrc SSRC) int {
@@ -74,17 +76,35 @@ func (v *view) multi() bool { return v.indicator&IndicatorMultiTalker != 0 }
 // older is taken for a server that has begun counting afresh.
 const staleWindow = 64
 
-// fresh reports whether msg is newer than all before it, and notes its number.
+// mark is the highest Message Sequence Number seen, if any.
+type mark struct {
+	number uint16
+	set    bool
+}
+
+// advance moves the mark to n, unless n is not newer.
+func (m *mark) advance(n uint16) bool {
+	if m.set && m.number-n < staleWindow {
+		return false
+	}
+	*m = mark{n, true}
+	return true
+}
+
+// fresh reports whether msg still has something to tell, and notes its number.
 func (v *view) fresh(msg Message) bool {
 	n, ok := msg.Sequence()
 	if !ok {
 		return true
 	}
-	if v.numbered && v.sequence-n < staleWindow {
-		return false
+	flags, _ := msg.Indicator()
+	plain := flags&IndicatorDualFloor == 0 && v.newestPlain.advance(n)
+	if v.newest.advance(n) {
+		return true
 	}
-	v.sequence, v.numbered = n, true
-	return true
+	// Overtaken only by news of an overriding talker, it still names the other.
+	return plain && msg.Type() == Taken &&
+		!slices.ContainsFunc(v.talkers, func(k talker) bool { return !k.overriding && !k.unannounced })
 }
 
 // noteFlags takes the call's flags from a message, and returns all that it had.
@@ -146,6 +166,10 @@ func (v *view) afterTaken(msg Message, list []talker) []talker {
 func (v *view) with(k talker, flags Indicator) []talker {
 	ordinary, overriding := v.split()
 	at := v.bySSRC(k.ssrc)
+	if at >= 0 && v.talkers[at].unannounced {
+		rest := view{talkers: slices.Concat(v.talkers[:at], v.talkers[at+1:])}
+		return rest.with(k, flags)
+	}
 	k = v.known(k, flags&IndicatorDualFloor != 0)
 	switch {
 	case k.overriding && at >= 0 && at < len(ordinary):
@@ -165,7 +189,7 @@ func (v *view) with(k talker, flags Indicator) []talker {
 
 // known returns what is already known about k's burst, or else k.
 func (v *view) known(k talker, overriding bool) talker {
-	if i := v.bySSRC(k.ssrc); i >= 0 {
+	if i := v.bySSRC(k.ssrc); i >= 0 && !v.talkers[i].unannounced {
 		k = v.talkers[i]
 	}
 	k.overriding = overriding
@@ -177,8 +201,8 @@ func (v *view) afterIdle(msg Message) []talker {
 	if v.noteFlags(msg)&IndicatorDualFloor == 0 {
 		return nil
 	}
-	ordinary, _ := v.split()
-	return ordinary
+	// A talker known only by its speech may have been the overriding one.
+	return slices.DeleteFunc(slices.Clone(v.talkers), func(k talker) bool { return k.overriding || k.unannounced })
 }
 
 // released finds the talker that a Floor Release Multi Talker names.
