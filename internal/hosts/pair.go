@@ -34,7 +34,11 @@ const (
 
 // NewPair makes two hosts, and returns once they can reach each other. The
 // addresses are from the ranges set aside for benchmarks and documentation.
-func NewPair() (*Pair, error) {
+func NewPair() (*Pair, error) { return NewNamedPair("media0") }
+
+// NewNamedPair is NewPair with a name for the proxy's device. The kernel names
+// a device's threads after it, and those are seen from every namespace.
+func NewNamedPair(device string) (*Pair, error) {
 	proxy, err := New()
 	if err != nil {
 		return nil, err
@@ -44,7 +48,7 @@ func NewPair() (*Pair, error) {
 		return nil, errors.Join(err, proxy.Close())
 	}
 	p := &Pair{
-		Proxy: &End{Host: proxy, Device: "media0", IP4: netip.MustParseAddr("198.18.0.1"), IP6: netip.MustParseAddr("2001:db8::1")},
+		Proxy: &End{Host: proxy, Device: device, IP4: netip.MustParseAddr("198.18.0.1"), IP6: netip.MustParseAddr("2001:db8::1")},
 		Peers: &End{Host: peers, Device: "peers0", IP4: netip.MustParseAddr("198.18.0.2"), IP6: netip.MustParseAddr("2001:db8::2")},
 	}
 	if err := p.connect(); err != nil {

@@ -1,0 +1,95 @@
+package handset
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"math/rand/v2"
+	"net/netip"
+	"strconv"
+
+	pion "github.com/pion/sdp/v3"
+
+	"mediaproxy/floor"
+	"mediaproxy/internal/sdp"
+)
+
+// Codec is an RTP payload format.
+type Codec struct {
+	Type uint8
+	Name string
+	Rate uint32 // of the RTP clock
+}
+
+// Session is what one end of a leg says in its SDP.
+type Session struct {
+	Audio     netip.AddrPort
+	Control   netip.AddrPort // invalid in a call without floor control
+	FloorSSRC floor.SSRC     // 0 if it does not multiplex
+	Codec     Codec
+	Params    sdp.Params // of the control channel, besides mc_floor_ssrc
+}
+
+// SDP composes the session's offer or answer.
+func (s Session) SDP() string {
+	address, family := s.Audio.Addr().String(), "IP4"
+	if s.Audio.Addr().Is6() {
+		family = "IP6"
+	}
+	title := pion.Information("speech")
+	audio := &pion.MediaDescription{
+		MediaName:  pion.MediaName{Media: "audio", Port: pion.RangedPort{Value: int(s.Audio.Port())}, Protos: []string{"RTP", "AVP"}},
+		MediaTitle: &title,
+	}
+	d := pion.SessionDescription{
+		Origin:                pion.Origin{Username: "-", SessionID: 1, SessionVersion: 1, NetworkType: "IN", AddressType: family, UnicastAddress: address},
+		SessionName:           "-",
+		ConnectionInformation: &pion.ConnectionInformation{NetworkType: "IN", AddressType: family, Address: &pion.Address{Address: address}},
+		TimeDescriptions:      []pion.TimeDescription{{}},
+	}
+	d.WithMedia(audio.WithCodec(s.Codec.Type, s.Codec.Name, s.Codec.Rate, 0, ""))
+	if s.Control.IsValid() {
+		d.WithMedia(s.controlSection())
+	}
+	text, _ := d.Marshal() // it only appends, and has no way to fail
+	return string(text)
+}
+
+func (s Session) controlSection() *pion.MediaDescription {
+	section := &pion.MediaDescription{MediaName: pion.MediaName{
+		Media: "application", Port: pion.RangedPort{Value: int(s.Control.Port())}, Protos: []string{"udp"}, Formats: []string{"MCPTT"},
+	}}
+	params := s.Params
+	if s.FloorSSRC != 0 {
+		params = params.WithNumber(sdp.FloorSSRC, uint32(s.FloorSSRC))
+	}
+	if len(params) > 0 {
+		section.WithValueAttribute("fmtp", "MCPTT "+params.String())
+	}
+	return section
+}
+
+// NewSSRC draws an SSRC, which is never 0.
+func NewSSRC() floor.SSRC { return floor.SSRC(1 + rand.Uint32N(math.MaxUint32)) }
+
+// Negotiated takes what an offer or an answer returned, and reads the proxy's
+// addresses and floor SSRC from its SDP.
+func Negotiated(text string, err error) (Session, error) {
+	if err != nil {
+		return Session{}, err
+	}
+	d, err := sdp.Parse(text)
+	if err != nil {
+		return Session{}, fmt.Errorf("read the proxy's SDP: %w", err)
+	}
+	speech := d.Speech()
+	if speech == nil || !speech.Active() {
+		return Session{}, errors.New("the proxy's SDP has no audio: " + strconv.Quote(text))
+	}
+	s := Session{Audio: netip.AddrPortFrom(speech.Addr, speech.Port)}
+	if channel := d.Control(); channel != nil {
+		ssrc, _ := channel.Params.Number(sdp.FloorSSRC)
+		s.Control, s.FloorSSRC = netip.AddrPortFrom(channel.Addr, channel.Port), floor.SSRC(ssrc)
+	}
+	return s, nil
+}
