@@ -1,0 +1,135 @@
+package demo
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net/netip"
+	"slices"
+	"time"
+
+	"mediaproxy/control"
+	"mediaproxy/floor"
+	"mediaproxy/internal/handset"
+	"mediaproxy/internal/hosts"
+)
+
+// strayWait is how long a packet that nobody is owed has to turn up.
+const strayWait = 100 * time.Millisecond
+
+// show is the cast of the scenes, and what they need.
+type show struct {
+	api      control.API
+	host     *hosts.Host // where the peers live
+	ip       netip.Addr
+	voice    voice
+	out      io.Writer
+	patience time.Duration // for anything that should happen at once
+
+	began   time.Time // of the present scene
+	users   []*user
+	closers []func()
+}
+
+// user is a handset, and what it ought to hear.
+type user struct {
+	*handset.Handset
+	name  string
+	pitch int
+	due   []share
+}
+
+func (u *user) id() string { return "sip:" + u.name + "@demo.example" }
+
+func (s *show) newUser(name string) (*user, error) {
+	h, err := handset.New(s.host, s.ip, s.voice.codec)
+	if err != nil {
+		return nil, fmt.Errorf("open %s's handset: %w", name, err)
+	}
+	u := &user{Handset: h, name: name, pitch: len(s.users)}
+	s.users, s.closers = append(s.users, u), append(s.closers, h.Close)
+	return u, nil
+}
+
+func (s *show) close() {
+	for _, f := range s.closers {
+		f()
+	}
+}
+
+func (s *show) scene(title string) {
+	fmt.Fprintf(s.out, "\n%s\n", title)
+	s.began = time.Now()
+}
+
+func (s *show) tell(format string, args ...any) {
+	fmt.Fprintf(s.out, "  %5.2f s  %s\n", time.Since(s.began).Seconds(), fmt.Sprintf(format, args...))
+}
+
+// await waits for each user's next event of a kind, and returns the last one's.
+func (s *show) await(ctx context.Context, kind floor.EventKind, users ...*user) (event floor.Event, err error) {
+	ctx, cancel := context.WithTimeout(ctx, s.patience)
+	defer cancel()
+	for _, u := range users {
+		if event, err = u.Await(ctx, kind); err != nil {
+			return event, fmt.Errorf("%s: %w", u.name, err)
+		}
+	}
+	return event, nil
+}
+
+// seize presses the button and waits for the floor.
+func (s *show) seize(ctx context.Context, talker *user, listeners ...*user) (*burst, error) {
+	if err := talker.Press(floor.Press{}); err != nil {
+		return nil, fmt.Errorf("%s cannot ask for the floor: %w", talker.name, err)
+	}
+	return s.granted(ctx, talker, listeners...)
+}
+
+// granted waits until the talker has the floor and each listener knows of it,
+// and makes the burst their due.
+func (s *show) granted(ctx context.Context, talker *user, listeners ...*user) (*burst, error) {
+	grant, err := s.await(ctx, floor.EventGranted, talker)
+	if err != nil {
+		return nil, err
+	}
+	b := &burst{talker: talker, ssrc: grant.SSRC}
+	for _, u := range listeners {
+		if err := s.listen(ctx, u, b, 0); err != nil {
+			return nil, err
+		}
+	}
+	return b, nil
+}
+
+// listen checks a listener's Floor Taken, and makes the burst its due from a
+// given packet on.
+func (s *show) listen(ctx context.Context, u *user, b *burst, from int) error {
+	taken, err := s.await(ctx, floor.EventTaken, u)
+	if err != nil {
+		return err
+	}
+	if taken.User != b.talker.id() || taken.SSRC != b.ssrc {
+		return fmt.Errorf("%s was told that %q talks with SSRC %08x, but it is %s with %08x", u.name, taken.User, taken.SSRC, b.talker.id(), b.ssrc)
+	}
+	u.due = append(u.due, share{b, from})
+	return nil
+}
+
+// settle waits for the speech that is on its way to these users.
+func (s *show) settle(users []*user) {
+	waiting := func(u *user) bool { return u.audit().lost > 0 }
+	for deadline := time.Now().Add(s.patience / 5); slices.ContainsFunc(users, waiting) && time.Now().Before(deadline); {
+		time.Sleep(10 * time.Millisecond)
+	}
+	time.Sleep(strayWait)
+}
+
+func (u *user) audit() tally { return audit(u.due, u.Heard()) }
+
+func auditAll(users []*user) (sum tally) {
+	for _, u := range users {
+		sum.add(u.audit())
+	}
+	return sum
+}
