@@ -13,6 +13,8 @@ import (
 
 type cli struct {
 	Serve serveCmd `cmd:"" help:"Run the proxy."`
+	Demo  demoCmd  `cmd:"" help:"Make calls through a proxy with simulated handsets, and check what they hear."`
+	Bench benchCmd `cmd:"" help:"Measure CPU time for each packet, beside rtpengine. Needs root and Linux."`
 }
 
 func main() {
