@@ -1,0 +1,231 @@
+// Package sip is a thin MCPTT server (TS 24.379): a participating function,
+// and a small controlling and non-controlling one. It holds signalling state
+// only, and reaches the media plane through control.API.
+package sip
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"mediaproxy/control"
+	"mediaproxy/internal/mcxml"
+	"mediaproxy/internal/sipstack"
+)
+
+// maxPending bounds the requests outside a dialog that are being worked on.
+const maxPending = 4096
+
+// Options say where a Function listens. They cannot be reloaded.
+type Options struct {
+	Addr    netip.AddrPort // for UDP and TCP; port 0 picks one
+	TLSAddr netip.AddrPort // optional; needs a certificate in TLS
+	TLS     *tls.Config    // for connections in both directions
+	// Host is the name or address in our Via and Contact. Default: that of Addr.
+	Host string
+	Log  *slog.Logger
+
+	t1 time.Duration // tests shorten every timer through it
+}
+
+// Function is a running MCPTT server.
+type Function struct {
+	media   control.API
+	stack   *sipstack.Stack
+	log     *slog.Logger
+	service atomic.Pointer[service]
+	ctx     context.Context
+	cancel  context.CancelFunc
+	crew    crew
+	pending atomic.Int32
+	state
+
+	// binding is held from reading a client or a location to committing its change.
+	binding sync.Mutex
+	// notifier runs all that concerns subscriptions, and owns backlogs.
+	notifier queue
+	backlogs map[string]*backlog
+
+	mu       sync.Mutex // guards sessions, and keeps a group to one call
+	sessions map[control.CallID]*session
+}
+
+// Start binds the listeners and serves until Close.
+func Start(media control.API, config Config, options Options) (*Function, error) {
+	if options.Host == "" && options.Addr.Addr().IsUnspecified() {
+		return nil, errors.New("SIP on a wildcard address needs a host to advertise")
+	}
+	f := &Function{
+		media: media, log: cmp.Or(options.Log, slog.New(slog.DiscardHandler)),
+		backlogs: map[string]*backlog{}, sessions: map[control.CallID]*session{},
+	}
+	f.notifier.crew = &f.crew
+	f.ctx, f.cancel = context.WithCancel(context.Background())
+	if err := f.start(config, options); err != nil {
+		f.cancel()
+		return nil, err
+	}
+	return f, nil
+}
+
+func (f *Function) start(config Config, options Options) error {
+	if err := f.configure(config); err != nil {
+		return err
+	}
+	feed, err := f.media.Events(f.ctx, control.FeedOptions{})
+	if err != nil {
+		return fmt.Errorf("follow the media plane: %w", err)
+	}
+	f.stack, err = sipstack.Listen(sipstack.Options{
+		Addr: options.Addr, TLSAddr: options.TLSAddr, TLS: options.TLS, Host: options.Host, T1: options.t1, Log: f.log,
+		Admit: func(ip netip.Addr) bool { return f.service.Load().trusts(ip) },
+	})
+	if err != nil {
+		return err
+	}
+	f.stack.Serve(f.receive)
+	f.crew.run(func() { f.follow(feed) })
+	f.crew.run(f.sweep)
+	return nil
+}
+
+func (f *Function) configure(config Config) error {
+	s, err := newService(config)
+	if err != nil {
+		return err
+	}
+	if err := f.tryPolicies(s); err != nil {
+		return err
+	}
+	if len(s.unknown) > 0 {
+		f.log.Warn("these permissions have no effect", "allow", s.unknown)
+	}
+	if old := f.service.Load(); old != nil && s.Tokens.JWKSURL != "" && s.Tokens == old.Tokens {
+		s.keys = old.keys // the issuer may be out of reach just now
+	}
+	f.service.Store(s)
+	return nil
+}
+
+// tryPolicies has the media plane judge each floor policy in a call without
+// legs, so that a bad one stops the configuration and not the calls.
+func (f *Function) tryPolicies(s *service) error {
+	keys := map[control.FloorPolicy]string{s.Floor: ""}
+	for i, g := range s.Groups {
+		if g.Floor != nil {
+			keys[*g.Floor] = fmt.Sprintf("groups[%d].", i)
+		}
+	}
+	delete(keys, control.FloorPolicy{})
+	for policy, key := range keys {
+		id := control.CallID(sipstack.Token())
+		_, err := f.media.PutCall(f.ctx, id, control.CallSettings{Role: control.Controlling, Floor: &policy})
+		if errors.Is(err, control.ErrInvalid) {
+			return fmt.Errorf("%s%w", key, err)
+		}
+		if err := f.media.DeleteCall(f.ctx, id); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Reload puts a new configuration in force for the requests that follow. Calls
+// go on. After an error the old configuration stays.
+func (f *Function) Reload(config Config) error {
+	if err := f.configure(config); err != nil {
+		return err
+	}
+	f.reviewClients()
+	return nil
+}
+
+// Port returns the port for UDP and TCP.
+func (f *Function) Port() uint16 { return f.stack.Port(sipstack.UDP) }
+
+// Close stops signalling. It ends no call: the media is the plane's.
+func (f *Function) Close() {
+	f.stack.Close()
+	f.cancel()
+	f.crew.stop()
+	for _, s := range f.sessions {
+		s.silence()
+	}
+}
+
+// receive runs on a socket's goroutine, so it only hands the request on. Those
+// of one dialog keep their order.
+func (f *Function) receive(tx *sipstack.ServerTx) {
+	tag := tx.Request.To.Tag()
+	if m, found := f.members.get(tag); found {
+		if s := f.session(m.Call); s != nil {
+			s.post(func() { f.serve(tx, func(r *request) error { return s.receive(m.Leg, r) }) })
+			return
+		}
+	}
+	if _, found := f.subscriptions.get(tag); found {
+		f.notifier.post(func() { f.serve(tx, f.inSubscription) })
+		return
+	}
+	if f.pending.Add(1) > maxPending {
+		f.pending.Add(-1)
+		tx.Respond(f.failure(errOverload))
+		return
+	}
+	f.crew.run(func() {
+		defer f.pending.Add(-1)
+		f.serve(tx, f.dispatch)
+	})
+}
+
+func (f *Function) dispatch(r *request) error {
+	// Some clients repeat our tag when they refresh a registration or a publication.
+	if r.To.Tag() != "" && r.Method != "REGISTER" && r.Method != "PUBLISH" {
+		return errNoDialog
+	}
+	switch r.Method {
+	case "INVITE":
+		return f.invite(r)
+	case "REGISTER":
+		return f.register(r)
+	case "PUBLISH":
+		return f.publish(r)
+	case "SUBSCRIBE":
+		return f.subscribe(r)
+	case "OPTIONS":
+		return capabilities(r)
+	case "MESSAGE":
+		return refuseMessage(r)
+	case "REFER":
+		return errPreEstablished
+	case "BYE", "UPDATE", "INFO", "NOTIFY":
+		return errNoDialog
+	}
+	return errMethod
+}
+
+func capabilities(r *request) error {
+	r.tx.Respond(sipstack.Response(200, header("Allow", methods), header("Supported", "timer"),
+		header("Allow-Events", events), header("Accept", "application/sdp, multipart/mixed")))
+	return nil
+}
+
+var errPreEstablished = notAllowed("pre-established session not supported")
+
+// refuseMessage names the service that a MESSAGE asks for. None is offered.
+func refuseMessage(r *request) error {
+	switch {
+	case r.info.RequestType != "":
+		return notAllowed(r.info.RequestType + " not supported")
+	case r.info.Alert != mcxml.Absent:
+		return notAllowed("emergency alerts not supported")
+	}
+	return notAllowed("MESSAGE not supported")
+}

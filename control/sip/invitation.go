@@ -1,0 +1,259 @@
+package sip
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+	"strings"
+
+	"mediaproxy/control"
+	"mediaproxy/internal/mcxml"
+	"mediaproxy/internal/sdp"
+	"mediaproxy/internal/sipstack"
+)
+
+// invitee is somebody to invite: a client, or a server.
+type invitee struct {
+	member
+	list mcxml.List
+	auto bool
+}
+
+func serverInvitee(s *service, user, uri string) invitee {
+	return invitee{member: member{
+		Dialog: sipstack.Dialog{RemoteURI: uri, Target: s.target(uri)}, User: user,
+		Settings: control.LegSettings{Multiplex: true},
+	}}
+}
+
+// addClient adds a client to the invitees of its user, unless the way to it is
+// there already: an IMS core rings every device of a public identity.
+func (f *Function) addClient(s *service, invitees []invitee, c client) []invitee {
+	target, nat := f.reach(s, c)
+	in := invitee{auto: c.Settings.AutoAnswer, member: member{
+		Dialog: sipstack.Dialog{RemoteURI: c.IMPU, Target: target}, User: c.User, Client: c.key(),
+		Settings: control.LegSettings{Multiplex: c.Settings.Multiplex},
+	}}
+	if nat {
+		in.Settings.SourceIP = target.Flow.Host
+	}
+	for i, other := range invitees {
+		if other.Target.URI == target.URI && other.Target.Flow == target.Flow {
+			invitees[i].Settings.Multiplex = other.Settings.Multiplex && in.Settings.Multiplex
+			invitees[i].auto = other.auto && in.auto
+			return invitees
+		}
+	}
+	return append(invitees, in)
+}
+
+func (s *session) inviteAll(invitees []invitee) {
+	sv := s.f.service.Load()
+	for _, in := range invitees {
+		p := &party{member: in.member, list: in.list, auto: in.auto}
+		p.Dialog = sipstack.NewDialog(sv.PSI, in.RemoteURI, in.Target)
+		p.Call, p.Interval = s.ID, s.caller.Interval
+		s.describe(p, sv)
+		offer, err := s.offerTo(p)
+		if err != nil {
+			s.noteRefusal(s.f.failure(err))
+			continue
+		}
+		s.move(p, invited)
+		s.stopListening(p.User, mcxml.CallForListenedTo)
+		s.ring(p, offer)
+	}
+}
+
+// offerTo gives a party a new leg, and returns our offer for it.
+func (s *session) offerTo(p *party) (offer string, err error) {
+	p.Leg = s.newLeg()
+	if _, err = s.f.media.PutLeg(s.f.ctx, s.ID, p.Leg, p.Settings); err != nil {
+		return "", err
+	}
+	if s.Role == control.Participating {
+		offer, err = s.f.media.Offer(s.f.ctx, s.ID, s.caller.Leg, s.offer, p.Leg)
+	} else {
+		offer, err = s.f.media.Invite(s.f.ctx, s.ID, p.Leg)
+	}
+	if err != nil {
+		s.freeLeg(p)
+	}
+	return offer, err
+}
+
+// ring sends the INVITE (TS 24.379 clauses 6.3.2.1.3, 6.3.2.2.3 and 6.3.3.1.2).
+func (s *session) ring(p *party, offer string, extra ...sipstack.Header) {
+	invite := p.Request("INVITE", s.introduce(p)...).With(s.headers...).With(extra...).With(
+		header("Accept-Contact", "*;"+featureTag+";require;explicit"),
+		header("Accept-Contact", "*;"+serviceTag+";require;explicit"),
+		header("P-Asserted-Service", icsi), header("Session-Expires", s.f.inSeconds(p.Interval)))
+	info := s.Info
+	if !p.Upstream {
+		info.RequestURI = p.User
+	}
+	if s.Role != control.Participating {
+		if info = indicate(info, s.Priority, control.Normal); s.Priority != control.Normal {
+			invite.With(s.resourcePriority())
+		}
+	}
+	if p.auto && invite.Get("Answer-Mode") == "" && invite.Get("Priv-Answer-Mode") == "" {
+		invite.Add("Answer-Mode", "Auto")
+	}
+	parts := mcxml.Parts{mcxml.SDP(offer), info.Part()}
+	if p.list != nil {
+		parts = append(parts, p.list.Part())
+	}
+	p.Told = s.Priority
+	s.save(p)
+	p.inviting = s.f.stack.Send(p.Dialog, attach(invite, parts...), func(response *sipstack.Message) {
+		if response.Status > 100 {
+			s.post(func() { s.responded(p, offer, response) })
+		}
+	})
+	p.timer.set(&s.queue, ringTime*s.f.stack.T1(), func() {
+		s.noteRefusal(s.f.failure(refuse(480, "nobody answered")))
+		s.lose(p)
+	})
+}
+
+// responded takes a response to the INVITE that ring sent.
+func (s *session) responded(p *party, offer string, response *sipstack.Message) {
+	if response.Status >= 200 {
+		p.inviting = nil
+	}
+	first := !p.answered
+	if response.Status < 300 && response.To.Tag() != "" && first {
+		p.Establish(response)
+		p.answered = response.Status >= 200
+	}
+	switch {
+	case p.Stage == gone:
+		if response.Status >= 200 {
+			p.timer.stop()
+		}
+		if p.answered {
+			s.sendBye(p)
+		}
+	case response.Status < 200:
+		s.ringing(p, response)
+	case response.Status < 300:
+		s.answered(p, response)
+	case response.Status == 422 && first && s.f.raiseInterval(p, response):
+		p.RemoteTag = ""
+		s.ring(p, offer, header("Min-SE", s.f.inSeconds(p.Interval)))
+	default:
+		s.noteRefusal(forwarded(response))
+		if response.Status >= 600 && s.group == nil && s.Info.SessionType != mcxml.FirstToAnswer {
+			s.end(farewell{}) // the user has declined, for all of its devices
+		}
+		s.lose(p)
+	}
+}
+
+// ringing follows clause 11.1.1.4.2: the caller hears once that it rings.
+func (s *session) ringing(p *party, response *sipstack.Message) {
+	b, _ := readBodies(response) // a provisional response can do without them
+	several := s.Role == control.Controlling && s.Info.SessionType == mcxml.FirstToAnswer
+	switch {
+	case s.group != nil:
+		if b.info.Required == mcxml.True && p.Settings.NonControlling {
+			if s.awaited == nil {
+				s.awaited = map[string]bool{}
+			}
+			s.awaited[p.User] = true
+		}
+	case response.Status != 180:
+		if b.sdp() == "" && !several {
+			s.progress(forwarded(response))
+		}
+	case s.alerted:
+	case several:
+		s.alerted = true
+		s.progress(sipstack.Response(183))
+	default:
+		s.alerted = true
+		s.progress(forwarded(response))
+	}
+}
+
+func (s *session) answered(p *party, response *sipstack.Message) {
+	b, err := readBodies(response)
+	var answer string
+	if err == nil {
+		answer, err = s.f.media.Answer(s.f.ctx, s.ID, p.Leg, b.sdp())
+	}
+	if errors.Is(err, control.ErrConflict) && p.Settings.Multiplex {
+		err = s.offerOwnPorts(p)
+		if err == nil {
+			return
+		}
+	}
+	if err != nil {
+		s.noteRefusal(s.f.failure(refuse(488, "the callee's answer is not usable: "+err.Error())))
+		s.lose(p)
+		return
+	}
+	s.f.takeInterval(p, response)
+	s.keepAlive(p)
+	s.move(p, joined)
+	if s.group == nil {
+		s.choose(p, response, b, answer)
+	}
+	s.catchUp(p)
+	s.review(false)
+}
+
+// offerOwnPorts starts again, within the dialog, with a peer that cannot
+// multiplex after all and shares its address with another leg.
+func (s *session) offerOwnPorts(p *party) error {
+	s.move(p, gone)
+	s.freeLeg(p)
+	p.Settings.Multiplex = false
+	offer, err := s.offerTo(p)
+	if s.move(p, invited); err == nil {
+		s.ring(p, offer)
+	}
+	return err
+}
+
+// noteRefusal keeps the failure that the caller will get if nobody answers. As
+// in RFC 3261 section 16.7 a 6xx is best and then the lowest class, but
+// silence says least.
+func (s *session) noteRefusal(response *sipstack.Message) {
+	rank := func(status int) int {
+		switch {
+		case status >= 600:
+			return 0
+		case status == 408 || status == 480:
+			return 450
+		}
+		return status / 100 * 100
+	}
+	if response.Status/100 == 3 && (s.group != nil || s.Info.SessionType == mcxml.FirstToAnswer) {
+		return // such a call is never forwarded
+	}
+	if !s.Answered && (s.refusal == nil || rank(response.Status) < rank(s.refusal.Status)) {
+		s.refusal = response
+	}
+}
+
+// withKeys returns our answer with the a=key-mgmt lines of the callee's, where
+// a first-to-answer call has its key (clause 6.2.2). They stay unchanged.
+func withKeys(ours, callees string) string {
+	const attribute = "a=key-mgmt:"
+	if !strings.Contains(callees, attribute) {
+		return ours
+	}
+	to, err := sdp.Parse(ours)
+	from, fault := sdp.Parse(callees)
+	if cmp.Or(err, fault) != nil || to.Speech() == nil || from.Speech() == nil {
+		return ours // the plane has accepted both, so this does not happen
+	}
+	isKey := func(line string) bool { return strings.HasPrefix(line, attribute) }
+	for lines, source := range map[*sdp.Lines]sdp.Lines{&to.Session: from.Session, &to.Speech().Lines: from.Speech().Lines} {
+		*lines = slices.DeleteFunc(slices.Clone(*lines), isKey)
+		*lines = append(*lines, slices.DeleteFunc(slices.Clone(source), func(line string) bool { return !isKey(line) })...)
+	}
+	return to.String()
+}

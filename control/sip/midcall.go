@@ -1,0 +1,208 @@
+package sip
+
+import (
+	"math/rand/v2"
+	"time"
+
+	"mediaproxy/control"
+	"mediaproxy/internal/mcxml"
+	"mediaproxy/internal/sdp"
+	"mediaproxy/internal/sipstack"
+)
+
+// receive takes a request in a party's dialog.
+func (s *session) receive(leg control.LegID, r *request) error {
+	p := s.parties[leg]
+	switch {
+	case p == nil || !p.Matches(r.Message):
+		return errNoDialog
+	case !p.Admit(r.Message):
+		return errOutOfOrder
+	}
+	s.save(p)
+	switch r.Method {
+	case "BYE":
+		if p.Stage == calling {
+			p.request.tx.Respond(sipstack.Response(487))
+		}
+		s.bye(p, r)
+		return nil
+	case "INVITE", "UPDATE":
+		return s.update(p, r)
+	case "INFO":
+		return s.info(p, r)
+	case "OPTIONS":
+		return capabilities(r)
+	}
+	return errMethod
+}
+
+func (s *session) info(p *party, r *request) error {
+	if name := r.Token("Info-Package"); name != "" && name != infoPackage {
+		return refuse(469, "the info package is not supported", header("Recv-Info", infoPackage))
+	}
+	if q := s.other(p); s.Role == control.Participating && q != nil {
+		s.relay(r, q)
+		s.save(q)
+	} else {
+		r.tx.Respond(sipstack.Response(200))
+	}
+	return nil
+}
+
+// update takes a re-INVITE or an UPDATE: a refresh, new media, or a new class.
+func (s *session) update(p *party, r *request) error {
+	offer := r.sdp()
+	if p.Stage != joined || p.busy && (offer != "" || r.Method == "INVITE") {
+		return errGlare
+	}
+	interval, err := s.f.askedInterval(r.Message)
+	if err != nil {
+		return err
+	}
+	if offer != "" {
+		if _, err := sdp.Parse(offer); err != nil {
+			return badBody(mcxml.TypeSDP, err)
+		}
+	} else if asked(s.Priority, r.info) != s.Priority {
+		return refuse(488, "a change of priority needs an SDP offer")
+	}
+	p.Interval = interval
+	p.Refresh(r.Message)
+	switch {
+	case offer != "" && s.Role == control.Participating:
+		return s.relayOffer(p, r)
+	case offer != "":
+		return s.answerOffer(p, r)
+	case r.Method == "INVITE":
+		if offer, err = s.f.media.Invite(s.f.ctx, s.ID, p.Leg); err != nil {
+			return err
+		}
+	}
+	s.accept(p, r, offer, nil, nil)
+	return nil
+}
+
+// answerOffer answers a party of a call whose floor is ours, and tells the
+// others if the class changes (TS 24.379 clauses 10.1.1.4.7 and 11.1.1.4.3).
+func (s *session) answerOffer(p *party, r *request) (err error) {
+	before := s.Priority
+	class := asked(before, r.info)
+	switch {
+	case p.Upstream:
+	case s.Role == control.NonControlling && class != before:
+		return notAllowed("the call's priority being set by another server")
+	case p.Settings.NonControlling:
+		class = before
+	default:
+		if class, err = r.judge(s.profileOf(p, r.service), s.group != nil, before, higher(before, s.f.emergencyOf(s.Scope))); err != nil {
+			return err
+		}
+	}
+	if err := s.setPriority(class); err != nil {
+		return err
+	}
+	answer, err := s.f.media.Offer(s.f.ctx, s.ID, p.Leg, r.sdp(), "")
+	if err != nil {
+		s.follow(before)
+		return err
+	}
+	by := p.User
+	if p.Upstream {
+		by = r.info.CallingUser
+	}
+	s.noteAlert(p, r)
+	if s.recordEmergency(r.info); class == control.Normal && before != class {
+		s.f.emergencies.commit(s.Scope, nil)
+	}
+	s.accept(p, r, answer, nil, nil)
+	if class != before {
+		s.announce(by, r.service)
+	}
+	return nil
+}
+
+// reoffer sends a party a re-INVITE of our own.
+func (s *session) reoffer(p *party, headers []sipstack.Header, parts mcxml.Parts) {
+	offer, err := s.f.media.Invite(s.f.ctx, s.ID, p.Leg)
+	if err != nil {
+		s.f.log.Warn("a leg could not be offered again", "call", s.ID, "leg", p.Leg, "error", err)
+		s.lose(p)
+		return
+	}
+	class := s.Priority
+	s.reinvite(p, offer, headers, parts, func(response *sipstack.Message, _ string) {
+		if response.Status == 491 { // RFC 3261 section 14.1
+			wait := rand.N(4 * s.f.stack.T1())
+			if !p.Started { // its Call-ID is ours, most likely
+				wait += 4 * s.f.stack.T1()
+			}
+			p.retry.set(&s.queue, wait+10*time.Millisecond, func() {
+				if len(parts) > 0 {
+					s.catchUp(p)
+				} else {
+					s.refreshDialog(p)
+				}
+			})
+			return
+		}
+		// One that refuses stays as it was, and is not asked again.
+		if len(parts) > 0 {
+			p.Told = class
+		}
+		s.keepAlive(p)
+		s.save(p)
+		s.catchUp(p)
+	})
+}
+
+// reinvite sends an offer and gives the plane the answer. done gets the final
+// response, unless the party is gone by then, and the answer that a relay
+// passes on.
+func (s *session) reinvite(p *party, offer string, headers []sipstack.Header, parts mcxml.Parts, done func(*sipstack.Message, string)) {
+	invite := p.Request("INVITE", s.introduce(p)...).With(headers...).With(s.f.sessionExpires(p))
+	attach(invite, append(mcxml.Parts{mcxml.SDP(offer)}, parts...)...)
+	p.busy = true
+	s.save(p)
+	var overdue alarm
+	finish := func(response *sipstack.Message) {
+		overdue.stop()
+		if p.busy = false; p.Stage == gone {
+			return
+		}
+		var answer string
+		if response.Status >= 300 {
+			if err := s.f.media.Rollback(s.f.ctx, s.ID, p.Leg); err != nil || dead(response) {
+				s.lose(p)
+				return
+			}
+		} else {
+			b, err := readBodies(response)
+			if err == nil {
+				answer, err = s.f.media.Answer(s.f.ctx, s.ID, p.Leg, b.sdp())
+			}
+			if err != nil {
+				s.lose(p) // it believes in a session that we cannot have
+				return
+			}
+			p.Refresh(response)
+			s.f.takeInterval(p, response)
+			s.keepAlive(p)
+			s.save(p)
+		}
+		done(response, answer)
+	}
+	tx := s.f.stack.Send(p.Dialog, invite, func(response *sipstack.Message) {
+		if response.Status >= 200 {
+			s.post(func() { finish(response) })
+		}
+	})
+	// After a provisional response the transaction would wait for ever.
+	overdue.set(&s.queue, 64*s.f.stack.T1(), tx.Cancel)
+}
+
+// dead reports whether a response ends its dialog (RFC 3261 section 12.2.1.2).
+// A 503 that no peer sent says that the peer cannot be reached.
+func dead(response *sipstack.Message) bool {
+	return response.Status == 408 || response.Status == 481 || response.Status == 503 && response.CallID == ""
+}

@@ -1,0 +1,176 @@
+package sip
+
+import (
+	"errors"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"mediaproxy/internal/mcxml"
+	"mediaproxy/internal/sipstack"
+)
+
+const (
+	methods    = "INVITE, ACK, CANCEL, BYE, UPDATE, INFO, OPTIONS, REGISTER, PUBLISH, SUBSCRIBE, NOTIFY"
+	icsi       = "urn:urn-7:3gpp-service.ims.icsi.mcptt"
+	featureTag = "+g.3gpp.mcptt"
+	serviceTag = `+g.3gpp.icsi-ref="urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt"`
+	forever    = math.MaxUint32 // seconds
+)
+
+// extensions are the option tags that a request may require.
+var extensions = []string{"timer", "answermode", "resource-priority", "recipient-list-invite", "path", "pref"}
+
+// request is a request with its bodies taken apart.
+type request struct {
+	*sipstack.Message
+	tx      *sipstack.ServerTx
+	service *service // as it was when the request came
+	bodies
+}
+
+type bodies struct {
+	parts mcxml.Parts
+	info  mcxml.Info
+}
+
+func (b bodies) sdp() string { return string(b.parts.Find(mcxml.TypeSDP)) }
+
+// only returns the parts of one type, as they came.
+func (b bodies) only(kind mcxml.MediaType) mcxml.Parts {
+	return slices.DeleteFunc(slices.Clone(b.parts), func(p mcxml.Part) bool { return p.Type != kind })
+}
+
+func readBodies(m *sipstack.Message) (b bodies, err error) {
+	if coding := m.Token("Content-Encoding"); coding != "" && coding != "identity" {
+		return b, refuse(415, "the body must not be compressed", header("Accept-Encoding", "identity"))
+	}
+	if b.parts, err = mcxml.Split(m.Get("Content-Type"), m.Body); err != nil {
+		return b, malformed("%v", err)
+	}
+	if data := b.parts.Find(mcxml.TypeInfo); data != nil {
+		if b.info, err = mcxml.ParseInfo(data); err != nil {
+			return b, badBody(mcxml.TypeInfo, err)
+		}
+	}
+	for _, id := range []*string{&b.info.RequestURI, &b.info.CallingUser, &b.info.CallingGroup} {
+		if *id != "" {
+			*id = sipstack.Identity(*id)
+		}
+	}
+	return b, nil
+}
+
+// serve reads a request and has it handled. A handler that returns no error
+// has responded, or will.
+func (f *Function) serve(tx *sipstack.ServerTx, handle func(*request) error) {
+	r := &request{Message: tx.Request, tx: tx, service: f.service.Load()}
+	unsupported := slices.DeleteFunc(r.List("Require"), func(tag string) bool { return slices.Contains(extensions, strings.ToLower(tag)) })
+	var err error
+	r.bodies, err = readBodies(r.Message)
+	switch {
+	case r.Method == "BYE": // a hang-up counts whatever else is wrong with it
+		if err != nil {
+			r.bodies = bodies{}
+		}
+		err = handle(r)
+	case len(unsupported) > 0 && r.Method != "REFER":
+		err = refuse(420, "a required extension is not supported", header("Unsupported", strings.Join(unsupported, ", ")))
+	case err == nil:
+		err = handle(r)
+	}
+	if err != nil {
+		f.reject(r, err)
+	}
+}
+
+func (f *Function) reject(r *request, err error) {
+	response := f.failure(err)
+	f.log.Debug("refused a SIP request", "method", r.Method, "from", r.From.URI, "status", response.Status, "why", err.Error())
+	r.tx.Respond(response)
+}
+
+// identities returns the sender's public user identities. Only trusted hosts
+// get this far, so one that asserts nothing is taken at its word.
+func (r *request) identities() []string {
+	var ids []string
+	values := r.List("P-Asserted-Identity")
+	for _, value := range values {
+		if address, err := sipstack.ParseAddress(value); err == nil {
+			ids = append(ids, sipstack.Identity(address.URI))
+		}
+	}
+	if len(values) == 0 {
+		ids = append(ids, sipstack.Identity(r.From.URI))
+	}
+	return ids
+}
+
+// addressed reports whether a request is for a PSI. A client with no core in
+// front of it may put our address in place of the domain.
+func (f *Function) addressed(r *request, psi string) bool {
+	if psi == "" {
+		return false
+	}
+	got, _ := sipstack.ParseURI(r.URI)
+	want, _ := sipstack.ParseURI(psi)
+	return strings.EqualFold(got.User, want.User) &&
+		(strings.EqualFold(got.Host, want.Host) || strings.EqualFold(strings.Trim(got.Host, "[]"), f.stack.Host()))
+}
+
+// sessionIdentity returns the part of the Request-URI that names a session.
+func (r *request) sessionIdentity() string {
+	identity, _ := sipstack.Param(r.URI, "gr")
+	return identity
+}
+
+// seconds reads a time span. One that is too large is the largest.
+func seconds(name, text string, fallback uint32) (uint32, error) {
+	if text == "" {
+		return fallback, nil
+	}
+	n, err := strconv.ParseUint(text, 10, 32)
+	if err != nil && !errors.Is(err, strconv.ErrRange) {
+		return 0, malformed("%s is not a number", name)
+	}
+	return uint32(n), nil
+}
+
+func (r *request) expires(fallback uint32) (uint32, error) {
+	return seconds("Expires", r.Get("Expires"), fallback)
+}
+
+func deadline(seconds uint32) time.Time { return time.Now().Add(time.Duration(seconds) * time.Second) }
+
+func secondsUntil(t time.Time) uint32 {
+	return uint32(max(0, time.Until(t).Round(time.Second)/time.Second))
+}
+
+func decimal(n uint32) string { return strconv.FormatUint(uint64(n), 10) }
+
+func header(name, value string) sipstack.Header { return sipstack.Header{Name: name, Value: value} }
+
+func attach(m *sipstack.Message, parts ...mcxml.Part) *sipstack.Message {
+	m.SetBody(mcxml.Parts(parts).Join())
+	return m
+}
+
+// asserting returns the headers with which a request says which function sent it.
+func asserting(psi string) []sipstack.Header {
+	return []sipstack.Header{header("P-Asserted-Identity", "<"+psi+">"), header("P-Asserted-Service", icsi)}
+}
+
+// contact returns our Contact in a dialog. identity, if any, names the session.
+func (f *Function) contact(d sipstack.Dialog, identity string, focus bool) sipstack.Header {
+	hop, _ := f.stack.Hop(d.Target) // a target that is no use fails when it is sent to
+	value := "<" + f.stack.URI(f.service.Load().name, hop.Transport)
+	if identity != "" {
+		value += ";gr=" + identity
+	}
+	if value += ">;" + featureTag + ";" + serviceTag; focus {
+		value += ";isfocus"
+	}
+	return header("Contact", value)
+}
