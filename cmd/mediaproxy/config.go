@@ -42,6 +42,9 @@ func (s *serveCmd) BeforeResolve(parsed *kong.Context) error {
 	}
 	values := map[*kong.Flag]string{}
 	for _, entry := range file.Entries {
+		if entry.Key == serviceKey {
+			continue // readService reads it, at the start and at each reload
+		}
 		i := find(entry.Key)
 		if i < 0 || entry.Key == "config" {
 			return file.Errorf(entry, "unknown; \"mediaproxy serve --help\" lists the keys")

@@ -13,6 +13,7 @@ import (
 
 type cli struct {
 	Serve serveCmd `cmd:"" help:"Run the proxy."`
+	Lab   labCmd   `cmd:"" help:"Set up a lab for SIP clients: its configuration and its access tokens."`
 	Demo  demoCmd  `cmd:"" help:"Make calls through a proxy with simulated handsets, and check what they hear."`
 	Bench benchCmd `cmd:"" help:"Measure CPU time for each packet, beside rtpengine. Needs root and Linux."`
 }

@@ -28,7 +28,9 @@ type serveCmd struct {
 	EmergencyDSCP dscpFlag        `name:"emergency-dscp" default:"44" help:"DSCP of emergency and imminent-peril calls."`
 	OfferTimeout  timeout         `default:"3m" help:"How long an offer waits for its answer."`
 	IdleTimeout   timeout         `default:"4h" help:"How long a call lasts with no packet and no request."`
-	Config        string          `placeholder:"FILE" help:"YAML file with these flags as keys. Flags and environment come first."`
+	Config        string          `placeholder:"FILE" help:"YAML file with these flags as keys, and the mcptt section. Flags and environment come first."`
+
+	Signalling sipFlags `embed:""`
 }
 
 // Run serves until ctx ends.
@@ -57,6 +59,12 @@ func (s *serveCmd) Run(ctx context.Context) error {
 	}
 	defer media.Close()
 	log.Info("fast path", "path", cfg.FastPath, "why", cfg.FastPathReason)
+
+	stopSIP, err := s.Signalling.start(media, s.Config, log)
+	if err != nil {
+		return err
+	}
+	defer stopSIP()
 
 	server := &http.Server{
 		Handler:           httpapi.NewHandler(media, s.Token),

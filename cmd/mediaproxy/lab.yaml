@@ -1,0 +1,47 @@
+# An MCPTT lab. docs/sip.md explains every key.
+#
+#   mediaproxy serve --config lab.yaml
+#   mediaproxy lab token ann
+#
+# SIGHUP reloads the mcptt section.
+
+interface: "{{.Address}}"
+sip: "{{.SIP}}"
+
+mcptt:
+  psi: sip:mcptt@lab.example
+  # Hosts that may send SIP. Each is believed when it says who it is.
+  trusted: ["{{.Trusted}}"]
+  tokens:
+    issuer: https://idms.lab.example
+    key_file: idms.pem
+  max_authorizations: 4
+  users:
+    - id: sip:ann@lab.example
+      implicit_affiliations: [sip:fire@lab.example]
+      allow: &crew
+        - private-call
+        - private-call-participation
+        - automatic-commencement
+        - manual-commencement
+        - request-first-to-answer-call
+        - emergency-private-call
+        - cancel-private-emergency-call
+        - emergency-group-call
+        - cancel-group-emergency
+        - imminent-peril-call
+        - cancel-imminent-peril
+    - id: sip:bob@lab.example
+      implicit_affiliations: [sip:fire@lab.example]
+      allow: *crew
+    - id: sip:cat@lab.example
+      implicit_affiliations: [sip:fire@lab.example]
+      allow: *crew
+  groups:
+    - id: sip:fire@lab.example
+      type: prearranged
+      members: [sip:ann@lab.example, sip:bob@lab.example, sip:cat@lab.example]
+    - id: sip:yard@lab.example
+      type: chat
+      members: [sip:ann@lab.example, sip:bob@lab.example, sip:cat@lab.example]
+      floor: {t4_ms: 3600000} # an hour of silence ends the call
