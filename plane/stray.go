@@ -61,11 +61,14 @@ func (t *change) judge(l *leg, s *stream) mux.Verdict {
 		return t.drop(mux.DropNotPermitted)
 	case c.relays() && c.partner(l) == nil:
 		return t.drop(mux.DropNoListener)
-	case !c.arbitrates() || l.Settings.Upstream || len(l.Bursts) > 0:
+	case !c.arbitrates() || len(l.Bursts) > 0 && !l.Settings.Upstream:
+		return mux.Retry
+	}
+	c.arbiter.Trespass(&t.floor, t.now, l.member())
+	if l.Settings.Upstream { // its Floor Taken is late or lost
 		return mux.Retry
 	}
 	// Our own grants have their route before they leave, so this is not early.
-	c.arbiter.Trespass(&t.floor, t.now, l.member())
 	return t.drop(mux.DropNotPermitted)
 }
 

@@ -50,6 +50,12 @@ func (m *Media) Codecs() []Codec {
 	return codecs
 }
 
+// CodecOf returns what Codecs would read from these values of a=rtpmap and
+// a=fmtp, but for the payload type.
+func CodecOf(name string, rate uint32, fmtp string) Codec {
+	return Codec{Encoding: strings.ToUpper(name) + "/" + strconv.FormatUint(uint64(rate), 10), Packing: readPacking(fmtp)}
+}
+
 // CutPayloadType splits the value of an attribute that is about one payload type.
 func CutPayloadType(name, value string) (payloadType uint8, rest string, ok bool) {
 	switch strings.ToLower(name) {
