@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -95,6 +96,19 @@ func (c *Client) Calls(ctx context.Context, page Page) (CallList, error) {
 // Status implements API.
 func (c *Client) Status(ctx context.Context) (Status, error) {
 	return do[Status](ctx, c, http.MethodGet, "/v1/status", nil)
+}
+
+// Memory has the proxy collect its garbage and weigh what is left. That takes
+// seconds with a million legs, so it is for benchmarks and not for polling.
+func (c *Client) Memory(ctx context.Context) (Memory, error) {
+	status, err := do[Status](ctx, c, http.MethodGet, "/v1/status?memory=true", nil)
+	if err == nil && status.Memory == nil {
+		err = errors.New("the proxy does not report its memory")
+	}
+	if err != nil {
+		return Memory{}, err
+	}
+	return *status.Memory, nil
 }
 
 // Events implements API. The server sets the backlog.

@@ -109,6 +109,13 @@ type Status struct {
 	KernelRoutes   int               `json:"kernel_routes" doc:"How many of the routes the kernel has."`
 	Packets        Packets           `json:"packets"`
 	Drops          map[string]uint64 `json:"drops" doc:"By reason."`
+	Memory         *Memory           `json:"memory,omitempty" doc:"Only if it was asked for."`
+}
+
+// Memory is what a proxy's calls take, in bytes, apart from kernel maps.
+type Memory struct {
+	Heap uint64 `json:"heap" doc:"Live heap, after a collection."`
+	SDP  uint64 `json:"sdp" doc:"The part of it that is the text of SDP."`
 }
 
 // Interface is a media address.

@@ -35,6 +35,9 @@ type (
 		Action control.FloorAction `path:"action" enum:"grant,revoke,clear-queue"`
 		Body   *floorOrder
 	}
+	statusInput struct {
+		Memory bool `query:"memory" doc:"Collect garbage and weigh what is left. Slow; for benchmarks."`
+	}
 	pageInput struct {
 		After control.CallID `query:"after" doc:"Start behind this name."`
 		Limit int            `query:"limit" minimum:"0" maximum:"10000" doc:"Default: 1000."`
@@ -60,6 +63,11 @@ type (
 
 	reply[T any] struct{ Body T }
 )
+
+// weigher is an API that can tell how much memory it uses.
+type weigher interface {
+	Memory(context.Context) (control.Memory, error)
+}
 
 func register(routes huma.API, api control.API) {
 	const call, leg = "/v1/calls/{call}", "/v1/calls/{call}/legs/{leg}"
@@ -113,7 +121,15 @@ func register(routes huma.API, api control.API) {
 		})
 
 	add(routes, "status", http.MethodGet, "/v1/status", "Show the active path and the totals",
-		func(ctx context.Context, _ *empty) (control.Status, error) { return api.Status(ctx) })
+		func(ctx context.Context, in *statusInput) (control.Status, error) {
+			status, err := api.Status(ctx)
+			if scales, ok := api.(weigher); ok && in.Memory && err == nil {
+				var memory control.Memory
+				memory, err = scales.Memory(ctx)
+				status.Memory = &memory
+			}
+			return status, err
+		})
 	add(routes, "health", http.MethodGet, "/healthz", "Answer once the proxy is ready; needs no token",
 		func(context.Context, *empty) (health, error) { return health{"ok"}, nil })
 	routes.OpenAPI().Paths["/healthz"].Get.Security = []map[string][]string{{}}
