@@ -98,7 +98,7 @@ type CallList struct {
 
 // Status is the state of a proxy.
 type Status struct {
-	FastPath       string            `json:"fastpath" doc:"The active path: off or tc."`
+	FastPath       string            `json:"fastpath" doc:"The active path: off, tc or xdp."`
 	FastPathReason string            `json:"fastpath_reason" doc:"Why that one."`
 	Interfaces     []Interface       `json:"interfaces"`
 	Calls          int               `json:"calls"`

@@ -29,18 +29,31 @@ type attachment struct {
 // attacher puts the program on a device's ingress.
 type attacher func(*host, *ebpf.Program, device) (attachment, error)
 
-func (p *Path) attach(host *host, devices []device, attach attacher) error {
+func (p *Path) attach(host *host, devices []device, mode Mode, attach attacher) error {
 	var places []string
+	p.mode = TC
 	for _, d := range devices {
 		removeOrphans(host, d)
-		a, err := attach(host, p.objects.Mediaproxy, d)
+		// XDP goes first, while any TC program on the device is somebody else's.
+		before, after := "", ""
+		if mode != TC {
+			switch l, err := attachXDP(host, p.objects.MediaproxyXdp, d, mode); {
+			case err == nil:
+				p.held, p.mode, before = append(p.held, l), XDP, "XDP and "
+			case mode == XDP:
+				return fmt.Errorf("no XDP on %s: %w", d.name, err)
+			default:
+				after = ", without XDP: " + err.Error()
+			}
+		}
+		a, err := attach(host, p.objects.MediaproxyTc, d)
 		if err != nil {
 			return fmt.Errorf("attach the BPF program to %s: %w", d.name, err)
 		}
 		p.held = append(p.held, a)
-		places = append(places, fmt.Sprintf("%s on %s", a.hook, d))
+		places = append(places, fmt.Sprintf("%s%s on %s%s", before, a.hook, d, after))
 	}
-	p.description = strings.Join(places, ", ")
+	p.description = strings.Join(places, "; ")
 	return nil
 }
 

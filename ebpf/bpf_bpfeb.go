@@ -102,6 +102,7 @@ type bpfTarget struct {
 type bpfTotals struct {
 	_          structs.HostLayout
 	Copies     uint64
+	Turned     uint64
 	Failed     uint64
 	Repeats    uint64
 	NoListener uint64
@@ -111,20 +112,21 @@ type bpfTotals struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	bpfMapChunks        = "chunks"
-	bpfMapHandovers     = "handovers"
-	bpfMapHops          = "hops"
-	bpfMapMeters        = "meters"
-	bpfMapRoutes        = "routes"
-	bpfMapTotals        = "totals"
-	bpfProgMediaproxy   = "mediaproxy"
-	bpfVarHandoverType  = "handover_type"
-	bpfVarHighPort      = "high_port"
-	bpfVarLeaseEnd      = "lease_end"
-	bpfVarLocalCount    = "local_count"
-	bpfVarLocals        = "locals"
-	bpfVarLowPort       = "low_port"
-	bpfVarRouteFlagType = "route_flag_type"
+	bpfMapChunks         = "chunks"
+	bpfMapHandovers      = "handovers"
+	bpfMapHops           = "hops"
+	bpfMapMeters         = "meters"
+	bpfMapRoutes         = "routes"
+	bpfMapTotals         = "totals"
+	bpfProgMediaproxyTc  = "mediaproxy_tc"
+	bpfProgMediaproxyXdp = "mediaproxy_xdp"
+	bpfVarHandoverType   = "handover_type"
+	bpfVarHighPort       = "high_port"
+	bpfVarLeaseEnd       = "lease_end"
+	bpfVarLocalCount     = "local_count"
+	bpfVarLocals         = "locals"
+	bpfVarLowPort        = "low_port"
+	bpfVarRouteFlagType  = "route_flag_type"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -169,7 +171,8 @@ type bpfSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfProgramSpecs struct {
-	Mediaproxy *ebpf.ProgramSpec `ebpf:"mediaproxy"`
+	MediaproxyTc  *ebpf.ProgramSpec `ebpf:"mediaproxy_tc"`
+	MediaproxyXdp *ebpf.ProgramSpec `ebpf:"mediaproxy_xdp"`
 }
 
 // bpfMapSpecs contains maps before they are loaded into the kernel.
@@ -253,12 +256,14 @@ type bpfVariables struct {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfPrograms struct {
-	Mediaproxy *ebpf.Program `ebpf:"mediaproxy"`
+	MediaproxyTc  *ebpf.Program `ebpf:"mediaproxy_tc"`
+	MediaproxyXdp *ebpf.Program `ebpf:"mediaproxy_xdp"`
 }
 
 func (p *bpfPrograms) Close() error {
 	return _BpfClose(
-		p.Mediaproxy,
+		p.MediaproxyTc,
+		p.MediaproxyXdp,
 	)
 }
 

@@ -1,7 +1,7 @@
-// Package ebpf is the kernel path: a TC program that mirrors the routes of a
-// mux.Mux and forwards their packets without waking the process. Whatever the
-// program cannot handle goes on to the Mux's sockets. docs/kernel-path.md is
-// the manual.
+// Package ebpf is the kernel path: a TC program, and an XDP program ahead of it,
+// that mirror the routes of a mux.Mux and forward their packets without waking
+// the process. Whatever they cannot handle goes on to the Mux's sockets.
+// docs/kernel-path.md is the manual.
 package ebpf
 
 import (
@@ -11,13 +11,26 @@ import (
 	"mediaproxy/mux"
 )
 
-//go:generate go tool bpf2go -cc clang-14 -strip llvm-strip-14 -tags linux -type target -type handover -type route_flag bpf bpf/tc.c -- -mcpu=v3 -Wall -Werror -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu
+//go:generate go tool bpf2go -cc clang-14 -strip llvm-strip-14 -tags linux -type target -type handover -type route_flag bpf bpf/programs.c -- -mcpu=v3 -Wall -Werror -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu
+
+// Mode says which programs forward.
+type Mode string
+
+const (
+	// Auto adds XDP on the devices where that is safe.
+	Auto Mode = "auto"
+	// TC forwards everything in the TC program.
+	TC Mode = "tc"
+	// XDP forwards routes with one target in the driver, and the rest by TC.
+	XDP Mode = "xdp"
+)
 
 // Config describes a Path.
 type Config struct {
 	Addrs     []netip.Addr // the media addresses, as the Mux has them
 	Low, High uint16       // the port range
 	MaxRoutes int          // sizes the maps; 0 means 200,000
+	Mode      Mode         // empty means Auto
 	Log       *slog.Logger
 }
 

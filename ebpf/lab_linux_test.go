@@ -105,7 +105,7 @@ func (l *lab) onOneCPU(f func()) {
 func (l *lab) config() Config {
 	return Config{
 		Addrs: []netip.Addr{l.Proxy.IP4, l.Proxy.IP6}, Low: lowPort, High: highPort,
-		MaxRoutes: 1024, Log: slog.New(slog.DiscardHandler),
+		MaxRoutes: 1024, Mode: TC, Log: slog.New(slog.DiscardHandler),
 	}
 }
 
@@ -170,6 +170,25 @@ func (p *proxy) stop() {
 		p.closed = true
 		p.mux.Close()
 	}
+}
+
+// end also takes the programs off the device.
+func (p *proxy) end() {
+	if p.stop(); p.path != nil {
+		p.must(p.path.Close())
+	}
+}
+
+// turned returns how many copies XDP has sent.
+func (p *proxy) turned() (n int) {
+	var perCPU []bpfTotals
+	if p.path != nil {
+		p.must(p.path.objects.Totals.Lookup(uint32(0), &perCPU))
+	}
+	for _, t := range perCPU {
+		n += int(t.Turned)
+	}
+	return n
 }
 
 func (p *proxy) bind(addr netip.Addr) (port netip.AddrPort) {

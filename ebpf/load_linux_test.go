@@ -116,8 +116,7 @@ func TestTwoProxiesShareADevice(t *testing.T) {
 				p.wantCopies(3, 0)
 			}
 
-			second.stop()
-			l.must(second.path.Close())
+			second.end()
 			talker.talk(second.port4, 1)
 			listener.hears(talker.talk(first.port4, 1)...)
 			first.wantCopies(4, 0)
@@ -140,8 +139,7 @@ func TestTheFilterOfADeadProxyIsRemoved(t *testing.T) {
 	})
 	talker, listener := l.peer4(), l.peer4()
 	dead.relay(talker, listener.addr)
-	dead.stop()
-	l.must(dead.path.Close())
+	dead.end()
 	listener.hears(talker.talk(dead.port4, 1)...)
 
 	next := l.load(l.config(), attachFilter)

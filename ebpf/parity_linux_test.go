@@ -11,11 +11,11 @@ import (
 	"mediaproxy/mux"
 )
 
-// parityCase is a route, and frames that both paths must treat alike.
+// parityCase is a route, and frames that every path must treat alike.
 type parityCase struct {
 	name       string
 	only       int       // the IP version of the input, if it matters
-	to         []int     // the IP version of each target; by default, 4 and 6
+	to         []int     // the IP version of each target; by default 4, then 6, then both
 	route      mux.Route // without its targets
 	any        bool
 	payloads   [][]byte            // by default, one packet of speech
@@ -25,6 +25,8 @@ type parityCase struct {
 	unfinished bool                // or an unfinished one
 	taken      int                 // how many packets the route forwards
 	inGo       bool                // the kernel must leave those to Go
+	large      int                 // XDP must leave this many of them, which come in pieces
+	joined     bool                // they come as one, unless XDP has the far end split them
 }
 
 func speech(seqs ...uint16) (packets [][]byte) {
@@ -53,6 +55,20 @@ func change(edit func(f *frame)) func(frame) []frame {
 	}
 }
 
+func everySize(from, below int) (sizes []int) {
+	for size := from; size < below; size++ {
+		sizes = append(sizes, size)
+	}
+	return sizes
+}
+
+// damageFirst sends a damaged twin ahead of a frame.
+func damageFirst(f frame) []frame {
+	twin := f
+	twin.bytes = slices.Clone(f.bytes)
+	return append(damage(twin), f)
+}
+
 var (
 	notSpeech = [][]byte{
 		{}, {0x80}, shaped(0x80, 96)[:11],
@@ -76,6 +92,7 @@ var (
 	pad         = change(func(f *frame) { f.bytes = append(f.bytes, 0xde, 0xad, 0xbe, 0xef, 0x55) })
 	omitSum     = change(func(f *frame) { be.PutUint16(f.bytes[f.udp+6:], 0) })
 	damage      = change(func(f *frame) { f.bytes[len(f.bytes)-1]++ })
+	pretend     = change(func(f *frame) { f.unfinished = false })
 	truncate    = change(func(f *frame) { f.bytes = f.bytes[:len(f.bytes)-1] })
 	overstate   = change(func(f *frame) { f.bytes[f.udp+5]++ })
 	understate  = change(func(f *frame) { f.bytes[f.udp+5]--; be.PutUint16(f.bytes[f.udp+6:], 0) })
@@ -88,8 +105,7 @@ var (
 )
 
 var parityCases = []parityCase{
-	{name: "to IPv4", to: []int{4}, taken: 1},
-	{name: "to IPv6", to: []int{6}, taken: 1},
+	{name: "speech", taken: 1},
 	{name: "mixed fan-out", to: slices.Repeat([]int{4, 6, 6, 4, 4}, 7), payloads: speech(1, 2), taken: 2},
 	{name: "exactly one chunk", to: slices.Repeat([]int{4}, chunkTargets+1), taken: 1},
 	{name: "no listener", to: []int{}, taken: 1},
@@ -98,7 +114,8 @@ var parityCases = []parityCase{
 	{name: "another SSRC", payloads: [][]byte{rtpPacket(talkerSSRC+1, 1, 9)}},
 	{name: "repeats", payloads: speech(5, 5), taken: 2},
 	{name: "trunk repeats", route: mux.Route{Trunk: true}, payloads: speech(65535, 0, 65535, 0, 40, 1, 40), taken: 4},
-	{name: "sizes", route: rewrite, payloads: sized(13, 14, 63, 64, 65, 128, 1452, 5001, 9216), taken: 9},
+	{name: "sizes", route: rewrite, payloads: sized(13, 14, 63, 64, 65, 128, 1452, 5001, 9216), taken: 9, large: 2},
+	{name: "every remainder", payloads: sized(everySize(65, 129)...), taken: 64},
 	{name: "too large", payloads: sized(9217)},
 	{name: "odd speech", route: rewrite, payloads: oddSpeech, taken: len(oddSpeech)},
 	{name: "not speech", payloads: notSpeech},
@@ -109,6 +126,8 @@ var parityCases = []parityCase{
 	{name: "no checksum", only: 4, route: rewrite, payloads: sized(13, 64, 1401), edit: omitSum, finished: true, taken: 3},
 	{name: "no checksum", only: 6, edit: omitSum, finished: true},
 	{name: "wrong checksum", edit: damage, finished: true},
+	{name: "wrong checksum that looks unfinished", edit: pretend, unfinished: true},
+	{name: "wrong checksum on a trunk", route: mux.Route{Trunk: true}, edit: damageFirst, finished: true, taken: 1},
 	{name: "wrong header checksum", only: 4, edit: damageIP},
 	{name: "truncated", edit: truncate},
 	{name: "UDP length too long", edit: overstate},
@@ -117,7 +136,7 @@ var parityCases = []parityCase{
 	{name: "for a VLAN", edit: tagWithVLAN},
 	{name: "options", options: true, taken: 1, inGo: true},
 	{name: "fragments", edit: frame.fragments, finished: true, taken: 1, inGo: true},
-	{name: "coalesced", payloads: [][]byte{slices.Concat(speech(1, 2, 3)...)}, edit: coalesce, unfinished: true, taken: 3, inGo: true},
+	{name: "coalesced", payloads: [][]byte{slices.Concat(speech(1, 2, 3)...)}, edit: coalesce, unfinished: true, taken: 3, joined: true},
 }
 
 // outcome is all that can be seen of a case.
@@ -127,7 +146,7 @@ type outcome struct {
 	repeats, noListener uint64
 }
 
-func TestBothPathsSendTheSameBytes(t *testing.T) {
+func TestEveryPathSendsTheSameBytes(t *testing.T) {
 	for _, offloads := range [][]hosts.Offload{{}, {hosts.TxChecksum, hosts.RxChecksum}, {hosts.GRO}} {
 		t.Run(fmt.Sprint("offloads", offloads), func(t *testing.T) {
 			l := newLab(t)
@@ -139,25 +158,31 @@ func TestBothPathsSendTheSameBytes(t *testing.T) {
 			}
 			gro := slices.Contains(offloads, hosts.GRO)
 			l.must(l.Peers.SetOffload(hosts.TSO, !gro)) // else veth passes GRO by
+			l.must(l.Peers.SetOffload(hosts.GRO, true)) // else what XDP sends is lost
 			w := l.wire()
 
-			viaGo, viaKernel := runParity(l, w, nil), runParity(l, w, attachBest)
-			for name, want := range viaGo {
-				got := viaKernel[name]
-				if !slices.EqualFunc(got.frames, want.frames, bytes.Equal) {
-					t.Errorf("%s: the kernel sent\n%x\nand Go\n%x", name, got.frames, want.frames)
-				}
-				if got.frames, want.frames = nil, nil; fmt.Sprint(got) != fmt.Sprint(want) {
-					t.Errorf("%s: the kernel counted %+v, and Go %+v", name, got, want)
+			viaGo := runParity(l, w, TC, nil)
+			for _, mode := range []Mode{TC, XDP} {
+				viaKernel := runParity(l, w, mode, attachBest)
+				for name, want := range viaGo {
+					got := viaKernel[name]
+					if !slices.EqualFunc(got.frames, want.frames, bytes.Equal) {
+						t.Errorf("%s: %s sent\n%x\nand Go\n%x", name, mode, got.frames, want.frames)
+					}
+					if got.frames, want.frames = nil, nil; fmt.Sprint(got) != fmt.Sprint(want) {
+						t.Errorf("%s: %s counted %+v, and Go %+v", name, mode, got, want)
+					}
 				}
 			}
 		})
 	}
 }
 
-func runParity(l *lab, w *wire, attach attacher) map[string]outcome {
-	p := l.start(l.config(), attach)
-	defer p.stop()
+func runParity(l *lab, w *wire, mode Mode, attach attacher) map[string]outcome {
+	cfg := l.config()
+	cfg.Mode = mode
+	p := l.start(cfg, attach)
+	defer p.end()
 	outcomes := map[string]outcome{}
 	for _, version := range []int{4, 6} {
 		for _, unfinished := range []bool{false, true} {
@@ -165,8 +190,14 @@ func runParity(l *lab, w *wire, attach attacher) map[string]outcome {
 				if c.only != 0 && c.only != version || unfinished && c.finished || !unfinished && c.unfinished {
 					continue
 				}
-				c.name = fmt.Sprintf("%s, from IPv%d, unfinished checksum %t", c.name, version, unfinished)
-				outcomes[c.name] = c.run(p, w, l.peerPort(version, 5000), unfinished)
+				name, audiences := c.name, [][]int{{4}, {6}, {4, 6}}
+				if c.to != nil {
+					audiences = [][]int{c.to}
+				}
+				for _, c.to = range audiences {
+					c.name = fmt.Sprintf("%s, from IPv%d to %v, unfinished checksum %t", name, version, c.to, unfinished)
+					outcomes[c.name] = c.run(p, w, l.peerPort(version, 5000), unfinished)
+				}
 			}
 		}
 	}
@@ -181,9 +212,6 @@ func (l *lab) peerPort(version, port int) netip.AddrPort {
 }
 
 func (c parityCase) run(p *proxy, w *wire, from netip.AddrPort, unfinished bool) (o outcome) {
-	if c.to == nil {
-		c.to = []int{4, 6}
-	}
 	for i, version := range c.to {
 		to := p.peerPort(version, 6000+i)
 		c.route.Targets = append(c.route.Targets, mux.Target{Local: p.port(to), To: to, DSCP: mux.DSCP((46 + 17*i) % 64)})
@@ -195,7 +223,7 @@ func (c parityCase) run(p *proxy, w *wire, from netip.AddrPort, unfinished bool)
 	if c.payloads == nil {
 		c.payloads = speech(1)
 	}
-	before := p.mux.Stats()
+	before, turnedBefore := p.mux.Stats(), p.turned()
 	flow := p.open(key, c.route)
 
 	// The marker follows the case's frames through Go's socket, so once it is
@@ -236,11 +264,19 @@ func (c parityCase) run(p *proxy, w *wire, from netip.AddrPort, unfinished bool)
 	if len(o.frames) != copies || o.packets != uint64(c.taken) {
 		p.Errorf("%s: %d packets became %d frames, want %d and %d", c.name, o.packets, len(o.frames), c.taken, copies)
 	}
-	if p.path == nil || c.inGo {
+	xdp := p.path != nil && p.path.Mode() == XDP
+	if p.path == nil || c.inGo || c.joined && !xdp {
 		copies = 0
 	}
 	if got := after.Kernel.Copies - before.Kernel.Copies; got != uint64(copies) {
 		p.Errorf("%s: the kernel sent %d copies, want %d", c.name, got, copies)
+	}
+	turned := 0
+	if xdp && len(c.to) == 1 && !unfinished {
+		turned = copies - c.large
+	}
+	if got := p.turned() - turnedBefore; got != turned {
+		p.Errorf("%s: XDP sent %d copies, want %d", c.name, got, turned)
 	}
 	return o
 }

@@ -34,6 +34,7 @@ type Path struct {
 	routes      *routeTable
 	handovers   *handoverQueue
 	watcher     *watcher
+	mode        Mode
 	description string
 
 	done     chan struct{}
@@ -52,6 +53,7 @@ func load(cfg Config, attach attacher) (*Path, error) {
 	p := &Path{log: cmp.Or(cfg.Log, slog.Default()), done: make(chan struct{})}
 	p.shutdown = sync.OnceValue(p.close)
 	cfg.MaxRoutes = cmp.Or(cfg.MaxRoutes, defaultMaxRoutes)
+	cfg.Mode = cmp.Or(cfg.Mode, Auto)
 	if err := p.open(cfg, attach); err != nil {
 		_ = p.Close() // the first error is the one to show
 		return nil, err
@@ -60,6 +62,9 @@ func load(cfg Config, attach attacher) (*Path, error) {
 }
 
 func (p *Path) open(cfg Config, attach attacher) error {
+	if cfg.Mode != Auto && cfg.Mode != TC && cfg.Mode != XDP {
+		return fmt.Errorf("the kernel path has no mode %q", cfg.Mode)
+	}
 	host, err := openHost()
 	if err != nil {
 		return err
@@ -78,7 +83,7 @@ func (p *Path) open(cfg Config, attach attacher) error {
 	}
 	p.renewLease()
 	p.running.Go(func() { every(leaseRenewal, p.done, p.renewLease) })
-	return p.attach(host, devices, attach)
+	return p.attach(host, devices, cfg.Mode, attach)
 }
 
 func (p *Path) openTables(host *host) (err error) {
@@ -108,8 +113,11 @@ func (p *Path) openTables(host *host) (err error) {
 	return nil
 }
 
-// Describe says how and where the program is attached, such as
-// "TCX on eth0 (4 receive queues)".
+// Mode is XDP if any device has the XDP program, and otherwise TC.
+func (p *Path) Mode() Mode { return p.mode }
+
+// Describe says how and where the programs are attached, such as "XDP and TCX
+// on eth0 (4 receive queues)", and why Auto left XDP out.
 func (p *Path) Describe() string { return p.description }
 
 // Start hands s the copies that the kernel cannot send.
@@ -158,7 +166,7 @@ func (p *Path) Counts() (c mux.Counts) {
 		return c // closed
 	}
 	for _, t := range perCPU {
-		c.Copies += t.Copies
+		c.Copies += t.Copies + t.Turned
 		c.Drops[mux.DropSendFailed] += t.Failed
 		c.Drops[mux.DropRepeat] += t.Repeats
 		c.Drops[mux.DropNoListener] += t.NoListener

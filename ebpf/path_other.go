@@ -20,5 +20,8 @@ func Load(Config) (*Path, error) {
 // Describe says how and where the program is attached: here, nowhere.
 func (*Path) Describe() string { return "not attached" }
 
+// Mode is empty, since no program forwards.
+func (*Path) Mode() Mode { return "" }
+
 // Close has nothing to release.
 func (*Path) Close() error { return nil }

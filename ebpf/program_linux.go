@@ -55,6 +55,10 @@ func loadProgram(cfg Config, objects *bpfObjects) error {
 	if err != nil {
 		return fmt.Errorf("configure the BPF program: %w", err)
 	}
+	// Frames in several pieces came with this helper, in Linux 5.18.
+	if features.HaveProgramHelper(ebpf.XDP, asm.FnXdpGetBuffLen) != nil {
+		spec.Programs[bpfProgMediaproxyXdp].Flags &^= unix.BPF_F_XDP_HAS_FRAGS
+	}
 	if err := spec.LoadAndAssign(objects, nil); err != nil {
 		return fmt.Errorf("the kernel refused the BPF program: %w", err)
 	}

@@ -28,7 +28,7 @@ func (p *proxy) testFrame(from netip.AddrPort, size int) []byte {
 // No veth delivers CHECKSUM_COMPLETE, as many NICs do.
 func TestACarriedSumStaysRight(t *testing.T) {
 	p := newProxy(t)
-	program := p.path.objects.Mediaproxy
+	program := p.path.objects.MediaproxyTc
 	if _, err := program.Run(&ebpf.RunOptions{Data: make([]byte, 64), Flags: testChecksumComplete}); err != nil {
 		t.Skipf("this kernel's test runs cannot carry a sum: %v", err)
 	}
@@ -99,7 +99,7 @@ func BenchmarkProgram(b *testing.B) {
 	key, _ := p.path.locals.key(p.key(self, talkerSSRC))
 	route := bpfRoute{Tag: key.tag(), Last: wireTarget(mux.Target{Local: self, To: self}, 0, noHop+1)}
 	p.must(p.path.objects.Routes.Put(&key, &route))
-	verdict, each, err := p.path.objects.Mediaproxy.Benchmark(p.testFrame(self, 74), b.N, b.ResetTimer)
+	verdict, each, err := p.path.objects.MediaproxyTc.Benchmark(p.testFrame(self, 74), b.N, b.ResetTimer)
 	if err != nil || verdict != verdictRedirect {
 		b.Fatalf("verdict %d, %v", verdict, err)
 	}

@@ -23,7 +23,7 @@ type serveCmd struct {
 	MaxLegs       legLimit        `default:"100000" help:"Most legs at once. Sizes the kernel maps."`
 	HTTP          listenAddr      `name:"http" default:"127.0.0.1:7380" help:"Where the control API listens."`
 	Token         string          `placeholder:"TEXT" help:"Bearer token of the control API. Required unless --http is loopback."`
-	Fastpath      string          `default:"auto" enum:"auto,off,tc" help:"Forward in the kernel: auto, off or tc. auto takes the best that loads."`
+	Fastpath      string          `default:"auto" enum:"auto,off,tc,xdp" help:"Forward in the kernel: auto, off, tc or xdp. auto takes the best that loads and is safe."`
 	DSCP          dscpFlag        `name:"dscp" default:"46" help:"DSCP of normal calls."`
 	EmergencyDSCP dscpFlag        `name:"emergency-dscp" default:"44" help:"DSCP of emergency and imminent-peril calls."`
 	OfferTimeout  timeout         `default:"3m" help:"How long an offer waits for its answer."`
@@ -113,10 +113,12 @@ func (s *serveCmd) loadFastPath(cfg *plane.Config) (*ebpf.Path, error) {
 		addrs = append(addrs, i.Addr)
 	}
 	// A leg has at most a burst and the tail of the last, or speech and video.
-	path, err := ebpf.Load(ebpf.Config{Addrs: addrs, Low: cfg.Low, High: cfg.High, MaxRoutes: 2 * cfg.MaxLegs, Log: cfg.Log})
+	path, err := ebpf.Load(ebpf.Config{
+		Addrs: addrs, Low: cfg.Low, High: cfg.High, MaxRoutes: 2 * cfg.MaxLegs, Mode: ebpf.Mode(s.Fastpath), Log: cfg.Log,
+	})
 	switch {
 	case err == nil:
-		cfg.Offload, cfg.FastPath, cfg.FastPathReason = path, "tc", path.Describe()
+		cfg.Offload, cfg.FastPath, cfg.FastPathReason = path, string(path.Mode()), path.Describe()
 		return path, nil
 	case s.Fastpath != "auto":
 		return nil, fmt.Errorf("--fastpath %s cannot load: %w", s.Fastpath, err)

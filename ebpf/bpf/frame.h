@@ -1,9 +1,8 @@
 // Turning the received socket buffer into each of its copies.
 #pragma once
 
+#include "headers.h"
 #include "parse.h"
-
-#define SUM_BLOCK 64
 
 // What the stack knows of a buffer's UDP checksum.
 enum sum_state {
@@ -56,18 +55,9 @@ static __always_inline bool is_unfinished(struct __sk_buff *skb, const struct da
 	return ignored;
 }
 
-static long sum_block(__u64 index, struct frame *f)
+__noinline int sum_frame(struct __sk_buff *skb, __u64 offset, __u64 size)
 {
-	__u64 block[SUM_BLOCK / 8] = {};
-	__u32 done = index * SUM_BLOCK;
-	__u64 size = f->size - done;
-	if (size > SUM_BLOCK)
-		size = SUM_BLOCK;
-	barrier_var(size);
-	if (size < 1 || size > SUM_BLOCK || bpf_skb_load_bytes(f->skb, payload_offset(f->ip6) + done, block, size))
-		return 1;
-	f->payload_sum = fold(f->payload_sum + sum_words(block, SUM_BLOCK));
-	return 0;
+	return sum_packet(frame_start(skb), frame_end(skb), offset, size);
 }
 
 // sum_payload finds what every copy's checksum is built on. It reports false
@@ -78,16 +68,15 @@ static __always_inline bool sum_payload(struct frame *f, const struct datagram *
 		f->sum_state = SUM_UNFINISHED;
 		return true;
 	}
-	__u64 headers = (__u64)d->pseudo + d->key.from_port + d->key.local_port + d->check +
-			bpf_htons(sizeof(struct udp) + d->size);
 	if (d->check && bpf_csum_level(f->skb, BPF_CSUM_LEVEL_QUERY) >= 0) { // verified already
-		f->payload_sum = ~fold(headers);
+		f->payload_sum = ~fold(sum_headers(d));
 		return true;
 	}
 	if (bpf_csum_update(f->skb, 0) >= 0)
 		f->sum_state = SUM_CARRIED;
-	bpf_loop((f->size + SUM_BLOCK - 1) / SUM_BLOCK, sum_block, f, 0);
-	return !d->check || fold(headers + f->payload_sum) == SUM_VALID;
+	int sum = sum_frame(f->skb, payload_offset(d->ip6), d->size);
+	f->payload_sum = sum;
+	return is_intact(d, sum);
 }
 
 static __always_inline bool trim_padding(struct frame *f)
@@ -96,18 +85,8 @@ static __always_inline bool trim_padding(struct frame *f)
 	return f->skb->len == length || !bpf_skb_change_tail(f->skb, length, 0);
 }
 
-static __always_inline void write_ssrc(struct frame *f, __be32 ssrc)
-{
-	struct rtp *rtp = frame_start(f->skb) + payload_offset(f->ip6);
-	if ((void *)(rtp + 1) > frame_end(f->skb))
-		return;
-	f->payload_sum = fold((__u64)f->payload_sum + (__u32)~rtp->ssrc + ssrc);
-	rtp->ssrc = ssrc;
-}
-
-// write_headers addresses the frame to a target, with the fields that mux's
-// sockets would send.
-static __always_inline bool write_headers(struct frame *f, const struct target *t, const struct hop *hop)
+// address_frame makes the buffer a target's copy.
+static __always_inline bool address_frame(struct frame *f, const struct target *t, const struct hop *hop)
 {
 	struct __sk_buff *skb = f->skb;
 	bool ip6 = is_ip6(&t->to);
@@ -116,60 +95,15 @@ static __always_inline bool write_headers(struct frame *f, const struct target *
 			return false;
 		f->ip6 = ip6;
 	}
-
-	const volatile __be32 *local = locals[t->local % MAX_LOCALS].word;
-	struct address from = {{local[0], local[1], local[2], local[3]}};
-	__be16 udp_length = bpf_htons(sizeof(struct udp) + f->size);
-	struct ethernet *eth = frame_start(skb);
-	void *end = frame_end(skb);
-	struct udp *udp;
-	__u64 ip_sum = 0;
-
-	if (ip6) {
-		struct ip6 *ip = (void *)(eth + 1);
-		udp = (void *)(ip + 1);
-		if ((void *)(udp + 1) > end)
-			return false;
-		eth->type = TYPE_IP6;
-		ip->version_class_flow = bpf_htonl(6 << 28 | t->tos << 20);
-		ip->length = udp_length;
-		ip->next = PROTO_UDP;
-		ip->hop_limit = HOP_LIMIT;
-		ip->from = from;
-		ip->to = t->to;
-		if (f->sum_state == SUM_CARRIED)
-			ip_sum = sum_words(ip, sizeof(*ip));
-	} else {
-		struct ip4 *ip = (void *)(eth + 1);
-		udp = (void *)(ip + 1);
-		if ((void *)(udp + 1) > end)
-			return false;
-		__be16 length = bpf_htons(sizeof(*ip) + sizeof(*udp) + f->size);
-		eth->type = TYPE_IP4;
-		ip->version_length = IP4_PLAIN;
-		ip->tos = t->tos;
-		ip->length = length;
-		ip->id = 0;
-		ip->fragment = IP4_DONT_FRAGMENT;
-		ip->ttl = HOP_LIMIT;
-		ip->protocol = PROTO_UDP;
-		ip->from = from.word[3];
-		ip->to = t->to.word[3];
-		ip->check = ~fold((__u64)bpf_htons(IP4_PLAIN << 8 | t->tos) + length + IP4_DONT_FRAGMENT +
-				  bpf_htons(HOP_LIMIT << 8 | PROTO_UDP) + from.word[3] + t->to.word[3]);
-	}
-	__builtin_memcpy(eth->to, hop->to, sizeof(eth->to));
-	__builtin_memcpy(eth->from, hop->from, sizeof(eth->from));
-
-	__u16 pseudo = sum_pseudo(&from, &t->to, udp_length);
-	__u16 check = ~fold((__u64)pseudo + t->local_port + t->to_port + udp_length + f->payload_sum);
-	udp->from = t->local_port;
-	udp->to = t->to_port;
-	udp->length = udp_length;
-	udp->check = f->sum_state == SUM_UNFINISHED ? pseudo : check ?: 0xffff;
+	struct copy copy = {.size = f->size, .payload_sum = f->payload_sum, .unfinished = f->sum_state == SUM_UNFINISHED};
+	if (!write_headers(frame_start(skb), frame_end(skb), t, hop, &copy))
+		return false;
 
 	// A veth or a bridge delivers the carried sum to a stack that believes it.
-	if (f->sum_state == SUM_CARRIED)
-		bpf_csum_update(skb, fold(ip_sum + (__u16)~pseudo + (__u32)~bpf_csum_update(skb, 0)));
+	if (f->sum_state == SUM_CARRIED) {
+		struct ip6 *ip = frame_start(skb) + sizeof(struct ethernet);
+		__u64 ip_sum = ip6 && (void *)(ip + 1) <= frame_end(skb) ? sum_words(ip, sizeof(*ip)) : 0;
+		bpf_csum_update(skb, fold(ip_sum + (__u16)~copy.pseudo + (__u32)~bpf_csum_update(skb, 0)));
+	}
 	return true;
 }

@@ -108,7 +108,8 @@ struct {
 } meters SEC(".maps");
 
 struct totals {
-	__u64 copies, failed, repeats, no_listener;
+	__u64 copies, turned; // by TC, and by XDP
+	__u64 failed, repeats, no_listener;
 };
 
 struct {

@@ -43,6 +43,7 @@ static __always_inline bool parse_udp(void *data, void *end, __u32 length, struc
 	struct address to = {};
 	struct udp *udp;
 	__u32 udp_length;
+	__u64 addresses;
 
 	if ((void *)(eth + 1) > end)
 		return false;
@@ -56,6 +57,7 @@ static __always_inline bool parse_udp(void *data, void *end, __u32 length, struc
 		d->key.from.word[2] = to.word[2] = IP4_MAPPED;
 		d->key.from.word[3] = ip->from;
 		to.word[3] = ip->to;
+		addresses = (__u64)ip->from + ip->to;
 	} else if (eth->type == TYPE_IP6) {
 		struct ip6 *ip = (void *)(eth + 1);
 		udp = (void *)(ip + 1);
@@ -66,6 +68,7 @@ static __always_inline bool parse_udp(void *data, void *end, __u32 length, struc
 		d->ip6 = true;
 		d->key.from = ip->from;
 		to = ip->to;
+		addresses = sum_words(&ip->from, 2 * sizeof(to));
 	} else {
 		return false;
 	}
@@ -78,7 +81,7 @@ static __always_inline bool parse_udp(void *data, void *end, __u32 length, struc
 	d->key.from_port = udp->from;
 	d->key.local_port = udp->to;
 	d->check = udp->check;
-	d->pseudo = sum_pseudo(&d->key.from, &to, udp->length);
+	d->pseudo = sum_pseudo(addresses, udp->length);
 	return find_local(&to, &d->key.local);
 }
 
@@ -102,4 +105,17 @@ static __always_inline void parse_rtp(void *data, void *end, struct datagram *d)
 	d->rtp = true;
 	d->seq = bpf_ntohs(rtp->seq);
 	d->key.ssrc = rtp->ssrc;
+}
+
+// sum_headers sums all that the UDP checksum covers but the payload.
+static __always_inline __u64 sum_headers(const struct datagram *d)
+{
+	return (__u64)d->pseudo + d->key.from_port + d->key.local_port + d->check + bpf_htons(sizeof(struct udp) + d->size);
+}
+
+// is_intact reports whether the checksum is right or absent, given what
+// sum_packet returned for the payload.
+static __always_inline bool is_intact(const struct datagram *d, int payload_sum)
+{
+	return payload_sum >= 0 && (!d->check || fold(sum_headers(d) + payload_sum) == SUM_VALID);
 }

@@ -80,3 +80,36 @@ static __always_inline void count(struct meter *m, __u32 size, __u64 now)
 		__sync_val_compare_and_swap(&m->first, 0, now);
 	m->last = now;
 }
+
+// Where a packet is accounted for.
+struct books {
+	struct meter *meter;
+	struct totals *totals;
+	__u64 now;
+};
+
+// open_books changes nothing. It reports false once the lease has run out.
+static __always_inline bool open_books(const struct route *route, struct books *b)
+{
+	__u32 zero = 0, index = route->meter;
+	b->meter = bpf_map_lookup_elem(&meters, &index);
+	b->totals = bpf_map_lookup_elem(&totals, &zero);
+	b->now = bpf_ktime_get_ns();
+	return b->meter && b->totals && b->now <= lease_end;
+}
+
+// admit enters a packet in the books, after which no other path may have it. It
+// reports false if the packet is to be dropped.
+static __always_inline bool admit(const struct route *route, const struct datagram *d, const struct books *b)
+{
+	if (route->flags & ROUTE_TRUNK && repeats(b->meter, d->seq)) {
+		b->totals->repeats++;
+		return false;
+	}
+	count(b->meter, d->size, b->now);
+	if (route->flags & ROUTE_SILENT) {
+		b->totals->no_listener++;
+		return false;
+	}
+	return true;
+}

@@ -56,7 +56,7 @@ static long send_clone(__u64 index, struct fan_out *out)
 		hand_over(out, t);
 		return 0;
 	}
-	long status = write_headers(&out->frame, t, &hop) ? bpf_clone_redirect(out->frame.skb, hop.ifindex, 0) : -1;
+	long status = address_frame(&out->frame, t, &hop) ? bpf_clone_redirect(out->frame.skb, hop.ifindex, 0) : -1;
 	if (status == 0 || status == XMIT_CONGESTED)
 		out->totals->copies++;
 	else
@@ -87,7 +87,7 @@ static __always_inline void send_list(struct fan_out *out, __u32 list)
 // send_last sends the buffer itself, which spares a clone.
 static __always_inline int send_last(struct fan_out *out, const struct target *t, const struct hop *hop)
 {
-	if (!write_headers(&out->frame, t, hop)) {
+	if (!address_frame(&out->frame, t, hop)) {
 		out->totals->failed++;
 		return TC_ACT_SHOT;
 	}

@@ -1,4 +1,5 @@
 // The TC ingress program: it forwards what has a route, and lets all else by.
+#pragma once
 
 #include "send.h"
 
@@ -19,7 +20,7 @@ static __always_inline bool parse(struct __sk_buff *skb, struct datagram *d)
 }
 
 SEC("tc")
-int mediaproxy(struct __sk_buff *skb)
+int mediaproxy_tc(struct __sk_buff *skb)
 {
 	struct datagram d = {};
 	struct route route;
@@ -32,28 +33,17 @@ int mediaproxy(struct __sk_buff *skb)
 	if (!direct && !route.list && !(route.flags & ROUTE_SILENT))
 		return LET_BY;
 
-	__u32 zero = 0, index = route.meter;
-	struct meter *meter = bpf_map_lookup_elem(&meters, &index);
-	struct totals *sums = bpf_map_lookup_elem(&totals, &zero);
-	__u64 now = bpf_ktime_get_ns();
-	if (!meter || !sums || now > lease_end)
+	struct books books;
+	if (!open_books(&route, &books))
 		return LET_BY;
-	struct fan_out out = {.frame = {.skb = skb, .size = d.size, .ip6 = d.ip6}, .totals = sums};
+	struct fan_out out = {.frame = {.skb = skb, .size = d.size, .ip6 = d.ip6}, .totals = books.totals};
 	if (!sum_payload(&out.frame, &d) || !trim_padding(&out.frame))
 		return LET_BY;
 
-	// From here on the packet is ours.
-	if (route.flags & ROUTE_TRUNK && repeats(meter, d.seq)) {
-		sums->repeats++;
+	if (!admit(&route, &d, &books))
 		return TC_ACT_SHOT;
-	}
-	count(meter, d.size, now);
-	if (route.flags & ROUTE_SILENT) {
-		sums->no_listener++;
-		return TC_ACT_SHOT;
-	}
 	if (route.flags & ROUTE_REWRITE)
-		write_ssrc(&out.frame, route.ssrc);
+		write_ssrc(frame_start(skb) + payload_offset(d.ip6), frame_end(skb), route.ssrc, &out.frame.payload_sum);
 	if (route.list)
 		send_list(&out, route.list);
 	if (direct)

@@ -1,0 +1,108 @@
+package ebpf
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+)
+
+// attachXDP puts the program in a device's driver. Its error is a reason that an
+// operator can act on.
+func attachXDP(host *host, program *ebpf.Program, d device, mode Mode) (link.Link, error) {
+	l, err := host.handle.LinkByIndex(d.index)
+	if err != nil {
+		return nil, err
+	}
+	if mode == Auto {
+		if err := suitsXDP(host, l); err != nil {
+			return nil, err
+		}
+	} else if l.Type() == "veth" && farEndIsDeaf(d) {
+		return nil, errors.New("the far end of this veth would lose every packet: turn GRO on there")
+	}
+	// A link never displaces another program, and goes with the process. Generic
+	// XDP is not worth having: it runs where TC does, after a copy.
+	attached, err := link.AttachXDP(link.XDPOptions{Program: program, Interface: d.index, Flags: link.XDPDriverMode})
+	switch {
+	case err == nil:
+		return attached, nil
+	case l.Attrs().Xdp != nil && l.Attrs().Xdp.Attached:
+		return nil, errors.New("the device has another XDP program")
+	case errors.Is(err, unix.EOPNOTSUPP):
+		return nil, errors.New("the driver does not support it, or not with the device's settings")
+	}
+	return nil, fmt.Errorf("the driver refuses it: %w", err)
+}
+
+// suitsXDP says why XDP should not be taken unasked, though it might attach.
+func suitsXDP(host *host, l netlink.Link) error {
+	switch l.Type() {
+	case "veth":
+		return errors.New("on a veth it saves nothing, and loses packets whenever the far end has GRO off")
+	case "bond":
+		return errors.New("on a bond it sees only the members, and so forwards nothing")
+	}
+	qdiscs, err := host.handle.QdiscList(l)
+	if err != nil {
+		return fmt.Errorf("list the device's qdiscs: %w", err)
+	}
+	for _, q := range qdiscs {
+		// The qdiscs that a device gets by default have no handle.
+		if q.Attrs().Handle != netlink.HANDLE_NONE && q.Attrs().Parent != netlink.HANDLE_INGRESS {
+			return fmt.Errorf("speech would skip the device's %s qdisc", q.Type())
+		}
+	}
+	if hasTCPrograms(host, l) {
+		return errors.New("speech would skip the device's TC filters")
+	}
+	return nil
+}
+
+func hasTCPrograms(host *host, l netlink.Link) bool {
+	for parent, hook := range map[uint32]ebpf.AttachType{
+		netlink.HANDLE_MIN_INGRESS: ebpf.AttachTCXIngress,
+		netlink.HANDLE_MIN_EGRESS:  ebpf.AttachTCXEgress,
+	} {
+		if filters, _ := host.handle.FilterList(l, parent); len(filters) > 0 {
+			return true
+		}
+		// This fails on a kernel without TCX.
+		if tcx, err := link.QueryPrograms(link.QueryOptions{Target: l.Attrs().Index, Attach: hook}); err == nil && len(tcx.Programs) > 0 {
+			return true
+		}
+	}
+	return false
+}
+
+// farEndIsDeaf reports whether a veth's far end is known to discard what XDP
+// sends. Since Linux 6.3 the near end's features show it.
+func farEndIsDeaf(d device) bool {
+	const ( // linux/netdev.h
+		getDevice, version       = 1, 1
+		attrIndex, attrFeatures  = 1, 3
+		featureBasic, featureOut = 1, 4
+	)
+	family, err := netlink.GenlFamilyGet("netdev")
+	if err != nil {
+		return false
+	}
+	request := nl.NewNetlinkRequest(int(family.ID), 0)
+	request.AddRawData([]byte{getDevice, version, 0, 0})
+	request.AddRawData(nl.NewRtAttr(attrIndex, nl.Uint32Attr(uint32(d.index))).Serialize())
+	replies, err := request.Execute(unix.NETLINK_GENERIC, 0)
+	if err != nil || len(replies) == 0 {
+		return false
+	}
+	for kind, value := range attributes(replies[0][nl.SizeofGenlmsg:]) {
+		if kind == attrFeatures {
+			return binary.NativeEndian.Uint64(value)&(featureBasic|featureOut) == featureBasic
+		}
+	}
+	return false
+}
