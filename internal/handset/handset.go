@@ -3,6 +3,7 @@
 package handset
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,6 +18,7 @@ import (
 
 	"mediaproxy/floor"
 	"mediaproxy/internal/hosts"
+	"mediaproxy/internal/sdp"
 )
 
 // Frame is one packet's worth of speech.
@@ -28,11 +30,14 @@ type Frame struct {
 
 // Handset is one client in one call. Its methods are safe for concurrent use.
 type Handset struct {
-	sockets *Sockets
+	host *hosts.Host
 	// Session is what it offers or answers. Set its Params before using its SDP.
 	Session Session
 
 	mu      sync.Mutex // guards the rest
+	sockets *Sockets   // that it sends from
+	spare   *Sockets   // nil until Spare
+	watcher Watcher
 	proxy   Session
 	machine *floor.Participant
 	out     floor.Output
@@ -42,11 +47,19 @@ type Handset struct {
 	heard   [][]byte
 	sendErr error // the first failure to send a floor message
 	seq     uint16
+	ssrc    floor.SSRC // of its speech, unless a grant names one
+}
+
+// Watcher takes what a handset hears, which the handset then does not keep for
+// Heard or Await. Its functions must not block or use the handset.
+type Watcher struct {
+	Speech func(packet []byte) // the bytes last only for the call
+	Floor  func(floor.Event)
 }
 
 // New opens a multiplexing handset's ports at an address of a host.
 func New(host *hosts.Host, ip netip.Addr, codec Codec) (*Handset, error) {
-	h := &Handset{machine: floor.NewParticipant(floor.ParticipantTimers{}), news: make(chan struct{}), seq: uint16(rand.Uint32())}
+	h := &Handset{host: host, machine: floor.NewParticipant(floor.ParticipantTimers{}), news: make(chan struct{}), seq: uint16(rand.Uint32()), ssrc: NewSSRC()}
 	var err error
 	if h.sockets, err = Listen(host, ip); err != nil {
 		return nil, err
@@ -59,17 +72,55 @@ func New(host *hosts.Host, ip netip.Addr, codec Codec) (*Handset, error) {
 
 // Close closes its ports.
 func (h *Handset) Close() {
-	h.sockets.Close()
+	h.mu.Lock()
+	sockets, spare := h.sockets, h.spare
+	h.mu.Unlock()
+	if sockets.Close(); spare != nil {
+		spare.Close()
+	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.timer.Stop()
 }
 
-// Connect starts the call, with what the proxy said in its SDP.
+// Watch replaces the watcher. What it has no function for is kept.
+func (h *Handset) Watch(w Watcher) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.watcher = w
+}
+
+// Spare returns the ports that it is not sending from, for a call that changes
+// its priority (TS 24.379 §6.2.1). It listens on both pairs from then on, so
+// nothing is lost in the move.
+func (h *Handset) Spare() (audio, control netip.AddrPort, err error) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.spare == nil {
+		if h.spare, err = Listen(h.host, h.Session.Audio.Addr()); err != nil {
+			return audio, control, err
+		}
+		h.spare.Serve(h.onSpeech, h.onMessage)
+	}
+	s := h.spare.Session(h.Session.Codec)
+	return s.Audio, s.Control, nil
+}
+
+// Move makes it send from the ports that Spare returned.
+func (h *Handset) Move() {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.sockets, h.spare = h.spare, h.sockets
+}
+
+// Connect starts the call, with what the proxy said in its SDP. Call it again
+// after each later offer and answer.
 func (h *Handset) Connect(proxy Session) {
 	h.step(func(now time.Time) {
 		h.proxy = proxy
-		h.machine.Start(&h.out, now, floor.Answer{})
+		ssrc, _ := proxy.Params.Number(sdp.AudioSSRC)
+		granted := proxy.Params.Has(sdp.Granted)
+		h.machine.Start(&h.out, now, floor.Answer{Accepted: granted || proxy.Params.Has(sdp.ImplicitRequest), Granted: granted, SSRC: floor.SSRC(ssrc)})
 	})
 }
 
@@ -105,8 +156,9 @@ func (h *Handset) Await(ctx context.Context, kind floor.EventKind) (floor.Event,
 	}
 }
 
-// Talk sends speech in real time, until it ends or the floor is lost. It passes
-// each packet to sent just before it leaves; sent must not use the handset.
+// Talk sends speech in real time, until it ends or the floor is lost. A call
+// without floor control needs no grant. Talk passes each packet to sent just
+// before it leaves; sent must not use the handset.
 func (h *Handset) Talk(ctx context.Context, speech []Frame, sent func(packet []byte)) error {
 	start, origin := time.Now(), rand.Uint32()
 	for i, frame := range speech {
@@ -128,9 +180,10 @@ func (h *Handset) say(p rtp.Packet, sent func([]byte)) (talking bool, err error)
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	ssrc, talking := h.machine.Talking()
-	if !talking {
+	if !talking && (h.proxy.Control.IsValid() || !h.proxy.Audio.IsValid()) {
 		return false, nil
 	}
+	ssrc = cmp.Or(ssrc, h.ssrc) // an older server names none
 	h.seq++
 	p.SSRC, p.SequenceNumber = uint32(ssrc), h.seq
 	packet, err := p.Marshal()
@@ -151,7 +204,11 @@ func (h *Handset) Heard() [][]byte {
 func (h *Handset) onSpeech(packet []byte) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.heard = append(h.heard, slices.Clone(packet))
+	if h.watcher.Speech != nil {
+		h.watcher.Speech(packet)
+	} else {
+		h.heard = append(h.heard, slices.Clone(packet))
+	}
 	var header rtp.Header
 	if _, err := header.Unmarshal(packet); err == nil {
 		now := time.Now()
@@ -160,10 +217,12 @@ func (h *Handset) onSpeech(packet []byte) {
 }
 
 func (h *Handset) onMessage(m floor.Message) {
-	if m.SSRC() == h.Session.FloorSSRC {
-		// A message with no procedure is ignored, as §6.2.4.1 has it.
-		h.step(func(now time.Time) { _ = h.machine.Receive(&h.out, now, m) })
-	}
+	h.step(func(now time.Time) {
+		// A server that does not multiplex writes any SSRC.
+		if m.SSRC() == h.Session.FloorSSRC || h.proxy.FloorSSRC == 0 {
+			_ = h.machine.Receive(&h.out, now, m) // one with no procedure is ignored (§6.2.4.1)
+		}
+	})
 }
 
 // step runs f on the machine and carries out what it asked for.
@@ -171,8 +230,10 @@ func (h *Handset) step(f func(now time.Time)) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	f(time.Now())
+	to := h.proxy
+	to.FloorSSRC = cmp.Or(to.FloorSSRC, h.ssrc)
 	for _, p := range h.out.Packets {
-		err := h.sockets.SendMessage(h.proxy, p.Message)
+		err := h.sockets.SendMessage(to, p.Message)
 		if errors.Is(err, net.ErrClosed) {
 			return
 		}
@@ -180,7 +241,11 @@ func (h *Handset) step(f func(now time.Time)) {
 			h.sendErr = err
 		}
 	}
-	if len(h.out.Events) > 0 {
+	if h.watcher.Floor != nil {
+		for _, event := range h.out.Events {
+			h.watcher.Floor(event)
+		}
+	} else if len(h.out.Events) > 0 {
 		h.events = append(h.events, h.out.Events...)
 		close(h.news)
 		h.news = make(chan struct{})

@@ -6,7 +6,6 @@ import (
 	"math"
 	"math/rand/v2"
 	"net/netip"
-	"strconv"
 
 	pion "github.com/pion/sdp/v3"
 
@@ -19,6 +18,7 @@ type Codec struct {
 	Type uint8
 	Name string
 	Rate uint32 // of the RTP clock
+	Fmtp string // its parameters, if any
 }
 
 // Session is what one end of a leg says in its SDP.
@@ -27,7 +27,9 @@ type Session struct {
 	Control   netip.AddrPort // invalid in a call without floor control
 	FloorSSRC floor.SSRC     // 0 if it does not multiplex
 	Codec     Codec
-	Params    sdp.Params // of the control channel, besides mc_floor_ssrc
+	Params    sdp.Params    // of the control channel, besides mc_floor_ssrc
+	Direction sdp.Direction // of the speech; empty means both ways
+	Revision  uint64        // how often its SDP has changed
 }
 
 // SDP composes the session's offer or answer.
@@ -42,12 +44,15 @@ func (s Session) SDP() string {
 		MediaTitle: &title,
 	}
 	d := pion.SessionDescription{
-		Origin:                pion.Origin{Username: "-", SessionID: 1, SessionVersion: 1, NetworkType: "IN", AddressType: family, UnicastAddress: address},
+		Origin:                pion.Origin{Username: "-", SessionID: 1, SessionVersion: 1 + s.Revision, NetworkType: "IN", AddressType: family, UnicastAddress: address},
 		SessionName:           "-",
 		ConnectionInformation: &pion.ConnectionInformation{NetworkType: "IN", AddressType: family, Address: &pion.Address{Address: address}},
 		TimeDescriptions:      []pion.TimeDescription{{}},
 	}
-	d.WithMedia(audio.WithCodec(s.Codec.Type, s.Codec.Name, s.Codec.Rate, 0, ""))
+	d.WithMedia(audio.WithCodec(s.Codec.Type, s.Codec.Name, s.Codec.Rate, 0, s.Codec.Fmtp))
+	if s.Direction != "" && s.Direction != sdp.SendRecv {
+		audio.WithPropertyAttribute(string(s.Direction))
+	}
 	if s.Control.IsValid() {
 		d.WithMedia(s.controlSection())
 	}
@@ -82,14 +87,20 @@ func Negotiated(text string, err error) (Session, error) {
 	if err != nil {
 		return Session{}, fmt.Errorf("read the proxy's SDP: %w", err)
 	}
+	return SessionOf(d)
+}
+
+// SessionOf reads all of a peer's session but its codec.
+func SessionOf(d *sdp.Description) (Session, error) {
 	speech := d.Speech()
-	if speech == nil || !speech.Active() {
-		return Session{}, errors.New("the proxy's SDP has no audio: " + strconv.Quote(text))
+	if speech == nil || !speech.Addr.IsValid() {
+		return Session{}, errors.New("the SDP has no audio at an IP address")
 	}
-	s := Session{Audio: netip.AddrPortFrom(speech.Addr, speech.Port)}
+	s := Session{Audio: netip.AddrPortFrom(speech.Addr, speech.Port), Direction: speech.Direction}
 	if channel := d.Control(); channel != nil {
 		ssrc, _ := channel.Params.Number(sdp.FloorSSRC)
 		s.Control, s.FloorSSRC = netip.AddrPortFrom(channel.Addr, channel.Port), floor.SSRC(ssrc)
+		s.Params = channel.Params.Without(sdp.FloorSSRC)
 	}
 	return s, nil
 }
