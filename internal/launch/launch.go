@@ -45,7 +45,12 @@ type Config struct {
 	Low, High uint16 // media ports
 	HTTPPort  uint16 // on the host's loopback
 	FastPath  FastPath
+	Lab       *Lab   // if set, it is served over SIP
+	SIPPort   uint16 // at the media address
 }
+
+// SIP returns where the lab is served.
+func (cfg Config) SIP() netip.AddrPort { return netip.AddrPortFrom(cfg.Media, cfg.SIPPort) }
 
 // Proxy is a running `mediaproxy serve`, and a client of it.
 type Proxy struct {
@@ -59,6 +64,9 @@ func Serve(ctx context.Context, cfg Config) (*Proxy, error) {
 	client := &control.Client{URL: "http://" + address, Token: rand.Text(), HTTP: cfg.Host.HTTPClient()}
 	cmd := exec.Command(cfg.Program, "serve", "--interface", cfg.Media.String(), "--http", address,
 		"--fastpath", string(cfg.FastPath), "--ports", fmt.Sprintf("%d-%d", cfg.Low, cfg.High))
+	if cfg.Lab != nil {
+		cmd.Args = append(cmd.Args, "--config", cfg.Lab.configFile(), "--sip", cfg.SIP().String())
+	}
 	// The user's settings are for their own proxy. The token stays out of the
 	// arguments, which every user can read.
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "MEDIAPROXY_") })
