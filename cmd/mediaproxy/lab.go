@@ -75,7 +75,7 @@ func (c *labInitCmd) Run(k *kong.Context) error {
 		return err
 	}
 	_, err = fmt.Fprintf(k.Stdout, "Wrote %[1]s, with the users ann, bob and cat, and the signing key %[2]s. Next:\n\n"+
-		"  mediaproxy serve --config %[1]s\n  mediaproxy lab token ann --config %[1]s\n", path(labConfig), path(labPrivateKey))
+		"  mediaproxy serve --config %[1]s\n  mediaproxy ptt bob --config %[1]s\n  mediaproxy ptt ann --config %[1]s --call bob\n", path(labConfig), path(labPrivateKey))
 	return err
 }
 

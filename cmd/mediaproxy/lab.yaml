@@ -1,7 +1,8 @@
 # An MCPTT lab. docs/sip.md explains every key.
 #
 #   mediaproxy serve --config lab.yaml
-#   mediaproxy lab token ann
+#   mediaproxy ptt bob
+#   mediaproxy ptt ann --call bob
 #
 # SIGHUP reloads the mcptt section.
 
@@ -31,6 +32,8 @@ mcptt:
         - cancel-group-emergency
         - imminent-peril-call
         - cancel-imminent-peril
+        - request-remote-initiated-ambient-listening
+        - request-locally-initiated-ambient-listening
     - id: sip:bob@lab.example
       implicit_affiliations: [sip:fire@lab.example]
       allow: *crew

@@ -1,0 +1,100 @@
+package ptt
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"mediaproxy/internal/labclient"
+	"mediaproxy/internal/mcxml"
+	"mediaproxy/internal/sipstack"
+)
+
+// Directory turns short names into MCPTT IDs, and back.
+type Directory struct {
+	Domain string                       // of a name that has none
+	Groups map[string]mcxml.SessionType // by ID, as far as they are known
+}
+
+// URI returns the ID that a name stands for.
+func (d Directory) URI(name string) string {
+	switch {
+	case strings.Contains(name, ":"):
+		return name
+	case strings.Contains(name, "@"):
+		return "sip:" + name
+	}
+	return "sip:" + name + "@" + d.Domain
+}
+
+func (d Directory) uris(names []string) (uris []string) {
+	for _, name := range names {
+		uris = append(uris, d.URI(name))
+	}
+	return uris
+}
+
+func (d Directory) name(uri string) string {
+	if user, found := strings.CutSuffix(uri, "@"+d.Domain); found {
+		return strings.TrimPrefix(user, "sip:")
+	}
+	return cmp.Or(uri, "somebody")
+}
+
+func (d Directory) names(uris []string) string {
+	names := make([]string, len(uris))
+	for i, uri := range uris {
+		names[i] = d.name(uri)
+	}
+	return strings.Join(names, ", ")
+}
+
+// Dial is a call as the user asks for it.
+type Dial struct {
+	To           []string
+	Type         string // one of callTypes; empty to tell from To
+	Commencement labclient.Commencement
+	Emergency    bool
+	NoFloor      bool
+	Talk         bool
+}
+
+// The types of call whose names are not their session types.
+const (
+	listenTo   = "ambient"
+	listenedTo = "ambient-local"
+)
+
+var callTypes = []string{
+	string(mcxml.Private), string(mcxml.FirstToAnswer), string(mcxml.Prearranged), string(mcxml.Chat), listenTo, listenedTo,
+}
+
+func (d Dial) wanted() bool {
+	return len(d.To) > 0 || d.Type != "" || d.Commencement != "" || d.Emergency || d.NoFloor || d.Talk
+}
+
+func (d Directory) request(dial Dial) (labclient.Request, error) {
+	r := labclient.Request{
+		Type: mcxml.SessionType(dial.Type), To: d.uris(dial.To),
+		Commencement: dial.Commencement, Emergency: dial.Emergency, NoFloor: dial.NoFloor, Talk: dial.Talk,
+	}
+	switch {
+	case len(r.To) == 0:
+		return r, errors.New("a call needs somebody to call")
+	case !slices.Contains([]labclient.Commencement{"", labclient.Automatic, labclient.Manual, labclient.Forced}, r.Commencement):
+		return r, fmt.Errorf("the commencement mode %.40q is none of auto, manual, forced", r.Commencement)
+	case dial.Type == "" && len(r.To) > 1:
+		r.Type = mcxml.FirstToAnswer
+	case dial.Type == "":
+		r.Type = cmp.Or(d.Groups[sipstack.Identity(r.To[0])], mcxml.Private)
+	case dial.Type == listenTo:
+		r.Type, r.Ambient = mcxml.AmbientListening, mcxml.RemoteInit
+	case dial.Type == listenedTo:
+		r.Type, r.Ambient = mcxml.AmbientListening, mcxml.LocalInit
+	case !slices.Contains(callTypes, dial.Type):
+		return r, fmt.Errorf("the type of call %.40q is none of %s", dial.Type, strings.Join(callTypes, ", "))
+	}
+	return r, r.Check()
+}
