@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"time"
 
 	"mediaproxy/control"
 	"mediaproxy/floor"
@@ -25,7 +24,7 @@ func (c *call) reportSpeech() {
 		return
 	}
 	for _, claim := range c.claims {
-		if claim.ssrc != 0 && claim.end.IsZero() {
+		if claim.ssrc != 0 && claim.end == 0 {
 			if u := claim.route.flow.Usage(); !u.First.IsZero() {
 				c.arbiter.Heard(claim.ssrc, u.First, u.Last)
 			}
@@ -40,7 +39,7 @@ func (t *change) syncFloor() {
 	if t.syncMachine(); c.arbiter == nil {
 		return
 	}
-	if c.Ended != "" {
+	if t.ended != "" {
 		c.arbiter.Close(&t.floor)
 	}
 	// Who initiates may depend on any leg's settings.
@@ -69,7 +68,7 @@ func (t *change) syncMachine() {
 	switch {
 	case c.arbiter != nil && c.Role == t.before.Role:
 		if c.Policy != t.before.Policy || c.Priority != t.before.Priority {
-			err = c.arbiter.SetPolicy(&t.floor, t.now, c.floorPolicy())
+			err = c.arbiter.SetPolicy(&t.floor, t.now.time(), c.floorPolicy())
 		}
 	case c.Role == control.Controlling:
 		c.arbiter, err = floor.NewServer(c.floorPolicy(), t.plane.speakers.drawSSRC)
@@ -88,9 +87,9 @@ func (t *change) syncMachine() {
 func (t *change) enrol(l *leg, implicit bool, proposed []uint32) floor.Answer {
 	c := t.call
 	if l.Agreed == nil || c.Floorless {
-		if !l.joined.IsZero() {
-			l.joined = time.Time{}
-			c.arbiter.Leave(&t.floor, t.now, l.member())
+		if l.joined != 0 {
+			l.joined = 0
+			c.arbiter.Leave(&t.floor, t.now.time(), l.member())
 		}
 		return floor.Answer{}
 	}
@@ -99,17 +98,17 @@ func (t *change) enrol(l *leg, implicit bool, proposed []uint32) floor.Answer {
 		request.SSRC = floor.SSRC(proposed[0])
 		t.edit(l).Reserved = request.SSRC
 	}
-	if !l.joined.IsZero() {
-		return c.arbiter.Update(&t.floor, t.now, l.member(), c.memberOf(l), request)
+	if l.joined != 0 {
+		return c.arbiter.Update(&t.floor, t.now.time(), l.member(), c.memberOf(l), request)
 	}
 	l.joined = t.now
-	return c.arbiter.Join(&t.floor, t.now, l.member(), c.memberOf(l), request)
+	return c.arbiter.Join(&t.floor, t.now.time(), l.member(), c.memberOf(l), request)
 }
 
 var hearings = map[control.Hearing]floor.Hearing{control.HearOverriding: floor.HearOverriding, control.HearOverridden: floor.HearOverridden}
 
 func (c *call) memberOf(l *leg) floor.Member {
-	s, agreed := &l.Settings, l.Agreed
+	s, agreed := l.Settings, l.Agreed
 	acks := agreed.Multiplexes && !s.Release13
 	if s.Acks != nil {
 		acks = *s.Acks
@@ -118,7 +117,7 @@ func (c *call) memberOf(l *leg) floor.Member {
 		User: s.User, Alias: s.Alias, ParticipantType: s.ParticipantType,
 		MaxPriority: min(agreed.MaxPriority, c.priorityLimit(l)), Queueing: agreed.Queueing,
 		Entitlement: callTypeOf(s.Entitlement), Privacy: s.Privacy,
-		ReceiveOnly: s.ReceiveOnly || agreed.find(forControl) == nil || !agreed.find(forSpeech).Direction.Sends(),
+		ReceiveOnly: s.ReceiveOnly || agreed.find(forControl) == nil || !agreed.find(forSpeech).Sends,
 		MayCancel:   s.Dispatcher, MayRevoke: s.Dispatcher,
 		Initiator: c.initiates(l), Solo: s.Solo, Hearing: hearings[s.Hears],
 		Release13: s.Release13, Acks: acks, Relay: s.NonControlling, Upstream: s.Upstream,
@@ -159,7 +158,7 @@ func (t *change) syncBursts() {
 		b := l.liveBurst(k.SSRC)
 		b.Talker, b.Deaf = k, nil
 		for _, listener := range c.legs {
-			if listener != l && !listener.joined.IsZero() && !c.arbiter.Hears(listener.member(), k) {
+			if listener != l && listener.joined != 0 && !c.arbiter.Hears(listener.member(), k) {
 				b.Deaf = append(b.Deaf, listener.id)
 			}
 		}
@@ -234,10 +233,10 @@ func (t *change) dispatch(action control.FloorAction, name control.LegID) error 
 	case action == control.FloorClearQueue && name != "":
 		return refuse(control.ErrInvalid, "leg: the queue is cleared as a whole")
 	case action == control.FloorClearQueue:
-		server.ClearQueue(&t.floor, t.now)
+		server.ClearQueue(&t.floor, t.now.time())
 		return nil
 	case action == control.FloorRevoke && name == "":
-		server.RevokeAll(&t.floor, t.now)
+		server.RevokeAll(&t.floor, t.now.time())
 		return nil
 	case name == "":
 		return refuse(control.ErrInvalid, "leg: name the leg that is to have the floor")
@@ -247,10 +246,10 @@ func (t *change) dispatch(action control.FloorAction, name control.LegID) error 
 		return err
 	}
 	if action == control.FloorRevoke {
-		_ = server.Revoke(&t.floor, t.now, l.member()) // if it does not talk, the order is met
+		_ = server.Revoke(&t.floor, t.now.time(), l.member()) // if it does not talk, the order is met
 		return nil
 	}
-	switch err := server.Grant(&t.floor, t.now, l.member()); {
+	switch err := server.Grant(&t.floor, t.now.time(), l.member()); {
 	case errors.Is(err, floor.ErrNoMember):
 		return refuse(control.ErrConflict, "leg %q has not answered yet", name)
 	case errors.Is(err, floor.ErrNotAllowed):

@@ -1,189 +1,195 @@
 package plane
 
 import (
+	"hash/maphash"
 	"net/netip"
 	"sync"
-
-	"github.com/puzpuzpuz/xsync/v4"
 
 	"mediaproxy/control"
 	"mediaproxy/floor"
 )
 
 // book knows every address that a peer has signalled, and how many legs use it.
-// It keeps counts rather than lists, so a trunk costs no more than a handset.
+// It keeps counts rather than lists, so a trunk costs no more than a handset,
+// and no pointers, so the collector passes it by.
 type book struct {
-	mu    sync.Mutex // serialises writers; readers take no lock
-	seats *xsync.Map[seatKey, seat]
+	writing sync.Mutex // makes a change of several seats one step
+	seed    maphash.Seed
+	shards  [256]bookShard
 }
 
-// lane is a kind of packet on the shared ports.
+type bookShard struct {
+	mu    sync.RWMutex
+	seats map[seatKey]seat
+}
+
+// lane is a kind of packet.
 type lane uint8
 
 const (
-	laneSpeech lane = iota
+	laneSpeech lane = iota // and other media
 	laneReports
 	laneControl
 	lanes
 )
 
-// seatKey is a peer's address as one of our interfaces sees it. Port 0 stands
-// for the host.
+// seatKey is a peer's address, as one of our interfaces sees it, for one kind of
+// packet. Port 0 stands for the host.
 type seatKey struct {
-	local, remote [16]byte
-	port          uint16
+	remote endpoint
+	iface  uint8
+	lane   lane
 }
-
-func keyOf(local netip.Addr, remote netip.AddrPort) seatKey {
-	return seatKey{local.As16(), remote.Addr().As16(), remote.Port()}
-}
-
-func hostKey(local, remote netip.Addr) seatKey { return keyOf(local, netip.AddrPortFrom(remote, 0)) }
 
 // seat is who uses one address.
 type seat struct {
-	signalled int32 // streams that name it, whatever port of ours they are on
-	shared    [lanes]occupants
-}
-
-// occupants are the legs that talk to a shared port from one address.
-type occupants struct {
-	count     int32
-	exclusive int32      // those that are known by the address alone
-	ids       floor.SSRC // all their ids, XORed: that of the leg, if there is one
+	signalled int32      // streams that name it, whatever port of ours they are on
+	shared    int32      // those that are on a shared port
+	ids       floor.SSRC // their legs' ids, XORed: that of the leg, if there is one
+	exclusive bool       // that leg is known by the address alone
 }
 
 // seating is one stream's use of an address.
 type seating struct {
-	key       seatKey
-	leg       *leg
-	remote    netip.AddrPort
-	lane      lane
-	shared    bool
-	exclusive bool
+	key               seatKey
+	leg               *leg
+	shared, exclusive bool
 }
 
-func newBook() *book { return &book{seats: xsync.NewMap[seatKey, seat]()} }
+func newBook() *book { return &book{seed: maphash.MakeSeed()} }
+
+func (b *book) shard(key seatKey) *bookShard {
+	return &b.shards[maphash.Comparable(b.seed, key)%uint64(len(b.shards))]
+}
 
 func (b *book) get(key seatKey) seat {
-	s, _ := b.seats.Load(key)
-	return s
+	shard := b.shard(key)
+	shard.mu.RLock()
+	defer shard.mu.RUnlock()
+	return shard.seats[key]
 }
 
-// sole returns the id of the only leg that uses a lane from that address.
-func (b *book) sole(local netip.Addr, from netip.AddrPort, l lane) (floor.SSRC, bool) {
-	o := b.get(keyOf(local, from)).shared[l]
-	return o.ids, o.count == 1
-}
-
-// crowded reports whether a stream shares both of its ends with another leg, so
-// that only SSRCs tell their packets apart.
-func (b *book) crowded(s *stream) bool {
-	return s != nil && s.Shared && b.get(keyOf(s.Local.Addr(), s.Main.Signalled)).shared[s.lane()].count > 1
-}
-
-func (s *stream) lane() lane {
-	if s.Purpose == forControl {
-		return laneControl
+func (b *book) put(key seatKey, s seat) {
+	shard := b.shard(key)
+	shard.mu.Lock()
+	defer shard.mu.Unlock()
+	switch {
+	case s.signalled == 0:
+		delete(shard.seats, key)
+	case shard.seats == nil:
+		shard.seats = map[seatKey]seat{key: s}
+	default:
+		shard.seats[key] = s
 	}
-	return laneSpeech
 }
 
-// seatings appends the session's uses of addresses.
-func (s *session) seatings(list []seating, l *leg) []seating {
+// seat returns who uses an address towards one of our interfaces.
+func (p *Plane) seat(local netip.Addr, remote netip.AddrPort, l lane) seat {
+	return p.book.get(seatKey{endpointOf(remote), p.iface(local).index, l})
+}
+
+// crowded reports whether a speech stream shares both of its ends with another
+// leg, so that only SSRCs tell their packets apart.
+func (p *Plane) crowded(s *stream) bool {
+	return s != nil && s.Shared && p.seat(s.local().Addr(), s.signalled(), laneSpeech).shared > 1
+}
+
+// signalledByOthers reports whether an address is in the SDP of another leg than l.
+func (p *Plane) signalledByOthers(l *leg, local netip.Addr, remote netip.AddrPort) bool {
+	var n int32
+	for lane := range lanes {
+		n += p.seat(local, remote, lane).signalled
+	}
+	key := seatKey{remote: endpointOf(remote), iface: p.iface(local).index}
+	var room [8]seating
+	for _, own := range p.seatings(room[:0], l, l.Agreed) {
+		if own.key.lane = 0; own.key == key {
+			n--
+		}
+	}
+	return n > 0
+}
+
+// seatings appends the uses of addresses by a session of l.
+func (p *Plane) seatings(list []seating, l *leg, s *session) []seating {
 	for i := range s.streams() {
 		st := &s.Streams[i]
-		add := func(remote netip.AddrPort, lane lane, exclusive bool) {
-			if familyOf(remote.Addr()) != "" {
-				list = append(list, seating{keyOf(st.Local.Addr(), remote), l, remote, lane, st.Shared, exclusive})
-			}
+		iface, main := p.iface(st.local().Addr()).index, st.Remote[mainSide]
+		if main == (endpoint{}) {
+			continue
 		}
-		add(st.Main.Signalled, st.lane(), st.ByAddress)
-		if _, reports := st.reports(); st.Paired {
-			add(reports.Signalled, laneReports, false)
+		lane := laneSpeech
+		if st.Purpose == forControl {
+			lane = laneControl
+		}
+		list = append(list, seating{seatKey{main, iface, lane}, l, st.Shared, st.ByAddress})
+		if reports := st.Remote[st.reports()]; st.Paired && reports.Port != 0 {
+			list = append(list, seating{seatKey{reports, iface, laneReports}, l, st.Shared, false})
 		}
 		if st.Shared && st.Purpose == forSpeech {
-			add(netip.AddrPortFrom(st.Main.Signalled.Addr(), 0), laneSpeech, false)
+			list = append(list, seating{seatKey{endpoint{IP: main.IP}, iface, lane}, l, false, false})
 		}
 	}
 	return list
 }
 
-// signals returns how many of the session's seatings are at that address.
-func (s *session) signals(a netip.AddrPort) (n int32) {
-	for i := range s.streams() {
-		st := &s.Streams[i]
-		if st.Main.Signalled == a {
-			n++
-		}
-		if _, reports := st.reports(); st.Paired && reports.Signalled == a {
-			n++
-		}
-	}
-	return n
+// plannedSeat is a seat before and after a change.
+type plannedSeat struct {
+	key     seatKey
+	was, is seat
 }
 
-// plan returns the seats as they would be after a change. It fails if two legs
-// could then not be told apart.
-func (b *book) plan(leave, take []seating) (map[seatKey]seat, error) {
-	next := make(map[seatKey]seat, len(leave)+len(take))
-	apply := func(list []seating, n int32) {
-		for _, s := range list {
-			entry, ok := next[s.key]
-			if !ok {
-				entry = b.get(s.key)
-			}
-			next[s.key] = entry.with(s, n)
+// plan works out a change. It fails if two legs could then not be told apart.
+func (b *book) plan(leave, take []seating) ([]plannedSeat, error) {
+	plan := make([]plannedSeat, 0, len(leave)+len(take))
+	places := map[seatKey]int{}
+	find := func(key seatKey) *seat {
+		i, known := places[key]
+		if !known {
+			was := b.get(key)
+			i, plan = len(plan), append(plan, plannedSeat{key, was, was})
+			places[key] = i
 		}
+		return &plan[i].is
 	}
-	apply(leave, -1)
-	apply(take, 1)
+	for _, s := range leave {
+		find(s.key).count(s, -1)
+	}
 	for _, s := range take {
-		if o := next[s.key].shared[s.lane]; s.shared && o.exclusive > 0 && o.count > 1 {
+		seat := find(s.key)
+		if s.shared && (seat.exclusive || s.exclusive && seat.shared > 0) {
 			return nil, refuse(control.ErrConflict,
 				"leg %q shares the address %s with another leg on the shared ports, and one of them does not multiplex, "+
-					"so they cannot be told apart: offer again with multiplex false", s.leg.Name, s.remote)
+					"so they cannot be told apart: offer again with multiplex false", s.leg.Name, s.key.remote.addrPort())
 		}
+		seat.count(s, 1)
 	}
-	return next, nil
+	return plan, nil
+}
+
+// count adds a seating, or takes it away if n is -1.
+func (e *seat) count(s seating, n int32) {
+	if e.signalled += n; s.shared {
+		e.shared += n
+		e.ids ^= s.leg.id
+		e.exclusive = s.exclusive && n > 0
+	}
 }
 
 // reseat makes a change whole or not at all. It returns the legs that have
-// gained or lost the sole use of an address.
+// gained or lost the sole use of an address for speech.
 func (b *book) reseat(leave, take []seating) (neighbours []floor.SSRC, err error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	next, err := b.plan(leave, take)
-	if err != nil {
-		return nil, err
-	}
-	for key, entry := range next {
-		was, is := b.get(key).shared[laneSpeech], entry.shared[laneSpeech]
-		switch {
-		case key.port == 0:
-		case was.count == 1 && is.count > 1:
-			neighbours = append(neighbours, was.ids)
-		case was.count > 1 && is.count == 1:
-			neighbours = append(neighbours, is.ids)
-		}
-		if entry.signalled == 0 {
-			b.seats.Delete(key)
-		} else {
-			b.seats.Store(key, entry)
+	b.writing.Lock()
+	defer b.writing.Unlock()
+	plan, err := b.plan(leave, take)
+	for _, p := range plan {
+		switch b.put(p.key, p.is); {
+		case p.key.lane != laneSpeech:
+		case p.was.shared == 1 && p.is.shared > 1:
+			neighbours = append(neighbours, p.was.ids)
+		case p.was.shared > 1 && p.is.shared == 1:
+			neighbours = append(neighbours, p.is.ids)
 		}
 	}
-	return neighbours, nil
-}
-
-// with returns the seat with a seating added, or taken away if n is -1.
-func (e seat) with(s seating, n int32) seat {
-	e.signalled += n
-	if o := &e.shared[s.lane]; s.shared {
-		o.count += n
-		o.ids ^= s.leg.id
-		if s.exclusive {
-			o.exclusive += n
-		}
-	}
-	return e
+	return neighbours, err
 }

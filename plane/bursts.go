@@ -80,7 +80,7 @@ func (t *change) watch(from, to *leg, m floor.Message) {
 // acceptServer notes which leg runs the floor. Once that is a trunk, the other
 // leg is not believed: a handset could claim the speech of the trunk's other calls.
 func (t *change) acceptServer(from, to *leg) bool {
-	if t.call.Server == to.Name && t.plane.book.crowded(to.Agreed.find(forSpeech)) {
+	if t.call.Server == to.Name && t.plane.crowded(to.Agreed.find(forSpeech)) {
 		return false
 	}
 	t.call.Server = from.Name
@@ -114,7 +114,7 @@ func (t *change) announce(l *leg, b burst) {
 		})
 	}
 	if b.Talker.Since.IsZero() {
-		b.Talker.Since = t.now
+		b.Talker.Since = t.now.time()
 	}
 	t.edit(l).Bursts = slices.DeleteFunc(l.Bursts, func(o burst) bool {
 		return o.Talker.SSRC == ssrc || o.Warrant == byProposal && b.Warrant != byProposal

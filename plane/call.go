@@ -1,10 +1,10 @@
 package plane
 
 import (
-	"net/netip"
+	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"mediaproxy/control"
 	"mediaproxy/floor"
@@ -16,32 +16,66 @@ type call struct {
 
 	mu sync.Mutex // guards what follows, and the call's legs
 	callRecord
-	committed bool // false while its first request is under way
-	byName    map[control.LegID]*leg
-	legs      []*leg // in the order of their creation
-	speaking  []*leg // those with bursts
-	claims    []*claim
-	arbiter   floor.Arbiter   // nil in a participating call
-	active    time.Time       // of its last request, message or ended route
-	choresAt  time.Time       // when something next expires
-	wakeAt    time.Time       // what the scheduler was last asked for
-	departed  control.Traffic // received by legs that are gone
+	stage    stage
+	legs     []*leg                 // in the order of their creation
+	byName   map[control.LegID]*leg // only if there are many
+	speaking []*leg                 // those with bursts
+	claims   []*claim
+	arbiter  floor.Arbiter   // nil in a participating call
+	active   moment          // of its last request, message or ended route
+	choresAt moment          // when something next expires
+	wakeAt   moment          // what the scheduler was last asked for
+	departed control.Traffic // received by legs that are gone
 }
+
+// stage is how far a call's life has come.
+type stage uint8
+
+const (
+	stageNew stage = iota // its first request is under way
+	stageLive
+	stageEnded
+)
+
+// fewLegs is as many as are searched faster than they are hashed.
+const fewLegs = 8
 
 // leg is a live leg. It is found by its SSRC or its ports, and only then leads
 // to its call.
 type leg struct {
-	id   floor.SSRC // our mc_floor_ssrc, and its name in the indexes
 	call atomic.Pointer[call]
-
 	legRecord
-	edited   bool
-	joined   time.Time        // when it became a member of the floor; else zero
-	heard    []netip.AddrPort // signalled addresses that have sent valid packets
-	indexed  []floor.SSRC     // what the speaker index has for it
-	early    []earlyMessage
+
+	id       floor.SSRC      // our mc_floor_ssrc, and its name in the indexes
+	heard    pathSet         // those whose signalled address has sent valid packets
+	joined   moment          // when it became a member of the floor; else zero
 	received control.Traffic // by routes that are gone
+	early    *[]earlyMessage
 	reports  *reportState
+}
+
+// named returns nil if there is no such leg.
+func (c *call) named(name control.LegID) *leg {
+	if c.byName != nil {
+		return c.byName[name]
+	}
+	if i := slices.IndexFunc(c.legs, func(l *leg) bool { return l.Name == name }); i >= 0 {
+		return c.legs[i]
+	}
+	return nil
+}
+
+func (c *call) add(l *leg) {
+	l.call.Store(c)
+	switch c.legs = append(c.legs, l); {
+	case c.byName != nil:
+		c.byName[l.Name] = l
+	case len(c.legs) > fewLegs:
+		c.byName = map[control.LegID]*leg{}
+		for _, l := range c.legs {
+			c.byName[l.Name] = l
+		}
+	}
 }
 
 // relays reports whether floor control is somebody else's.
@@ -50,14 +84,14 @@ func (c *call) relays() bool { return c.Role == control.Participating }
 // partner returns the leg that l is relayed to. Of the forks that have answered
 // an offer, only the latest has one.
 func (c *call) partner(l *leg) *leg {
-	if p := c.byName[l.Partner]; p != nil && p.Partner == l.Name && p.Agreed != nil && l.Agreed != nil {
+	if p := c.named(l.Partner); p != nil && p.Partner == l.Name && p.Agreed != nil && l.Agreed != nil {
 		return p
 	}
 	return nil
 }
 
 func (c *call) leg(name control.LegID) (*leg, error) {
-	if l := c.byName[name]; l != nil {
+	if l := c.named(name); l != nil {
 		return l, nil
 	}
 	return nil, refuse(control.ErrNotFound, "call %q has no leg %q", c.Name, name)
@@ -99,7 +133,7 @@ func (p *Plane) lockCall(name control.CallID, create presence) (*call, error) {
 		switch {
 		case found:
 			c.mu.Lock()
-			if c.committed && c.Ended == "" {
+			if c.stage == stageLive {
 				return c, nil
 			}
 			c.mu.Unlock()
@@ -108,10 +142,10 @@ func (p *Plane) lockCall(name control.CallID, create presence) (*call, error) {
 		case p.callCount.Load() >= int64(p.cfg.MaxLegs):
 			return nil, refuse(control.ErrFull, "the limit of %d calls is reached", p.cfg.MaxLegs)
 		default:
-			c = &call{
-				callRecord: callRecord{Name: name, Role: control.Participating, Priority: control.Normal, Created: time.Now()},
-				byName:     map[control.LegID]*leg{},
-			}
+			name = control.CallID(strings.Clone(string(name))) // or it would keep its whole request
+			c = &call{callRecord: callRecord{
+				Name: name, Role: control.Participating, Priority: control.Normal, Created: present(), hosting: &noHosting,
+			}}
 			c.mu.Lock()
 			if _, taken := p.calls.LoadOrStore(name, c); !taken {
 				return c, nil

@@ -30,7 +30,7 @@ func (p *Plane) PutCall(_ context.Context, name control.CallID, s control.CallSe
 func (p *Plane) PutLeg(_ context.Context, name control.CallID, leg control.LegID, s control.LegSettings) (view control.Leg, err error) {
 	err = p.request(name, mayCreate,
 		func(t *change) error { return t.configureLeg(leg, s) },
-		func(c *call) { view = c.viewLeg(c.byName[leg]) })
+		func(c *call) { view = c.viewLeg(c.named(leg)) })
 	return view, err
 }
 
@@ -124,7 +124,7 @@ func (p *Plane) Calls(_ context.Context, page control.Page) (control.CallList, e
 	}
 	for _, name := range names {
 		_ = p.read(name, func(c *call) { // it may have ended since
-			list.Calls = append(list.Calls, control.CallSummary{ID: name, Role: c.Role, Priority: c.Priority, Created: c.Created, Legs: len(c.legs)})
+			list.Calls = append(list.Calls, control.CallSummary{ID: name, Role: c.Role, Priority: c.Priority, Created: c.Created.time(), Legs: len(c.legs)})
 		})
 	}
 	return list, nil

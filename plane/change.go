@@ -3,7 +3,7 @@ package plane
 import (
 	"net/netip"
 	"slices"
-	"time"
+	"strings"
 
 	"mediaproxy/control"
 	"mediaproxy/mux"
@@ -14,14 +14,16 @@ import (
 // commit brings the ports, indexes, floor and routes into line with the records.
 type change struct {
 	*work
-	call   *call
-	now    time.Time
-	before callRecord
-	edits  []edit
-	bound  []netip.AddrPort // ports opened for it
-	events []control.Event
-	seated int  // how many of the edits the address book has
-	stale  bool // the routes must be worked out again, though no leg changed
+	call      *call
+	now       moment
+	before    callRecord
+	edits     []edit
+	bound     []netip.AddrPort // ports opened for it
+	events    []control.Event
+	seated    int    // how many of the edits the address book has
+	ended     string // why the call ends, if it does
+	regrouped bool   // a leg has come, gone or moved
+	stale     bool   // the routes must be worked out again, though no leg changed
 }
 
 // edit is a leg as it was before the change.
@@ -36,7 +38,7 @@ func (w *work) begin(c *call) *change {
 	t := &w.change
 	clear(t.edits)
 	*t = change{
-		work: w, call: c, now: time.Now(), before: c.callRecord,
+		work: w, call: c, now: present(), before: c.callRecord,
 		edits: t.edits[:0], bound: t.bound[:0], events: t.events[:0],
 	}
 	c.reportSpeech()
@@ -46,8 +48,8 @@ func (w *work) begin(c *call) *change {
 // edit must come before any change to a leg's record.
 func (t *change) edit(l *leg) *leg {
 	if !l.edited {
-		l.edited = true
 		t.edits = append(t.edits, edit{leg: l, before: l.legRecord})
+		l.edited = true
 		l.Bursts = slices.Clone(l.Bursts)
 	}
 	return l
@@ -56,7 +58,7 @@ func (t *change) edit(l *leg) *leg {
 // ensureLeg returns a leg to edit, which it creates if need be.
 func (t *change) ensureLeg(name control.LegID) (*leg, error) {
 	c := t.call
-	if l := c.byName[name]; l != nil {
+	if l := c.named(name); l != nil {
 		return t.edit(l), nil
 	}
 	if err := checkName("leg", string(name)); err != nil {
@@ -65,13 +67,12 @@ func (t *change) ensureLeg(name control.LegID) (*leg, error) {
 	if len(c.legs) >= control.MaxLegsPerCall {
 		return nil, refuse(control.ErrFull, "the limit of %d legs in one call is reached", control.MaxLegsPerCall)
 	}
-	l := &leg{legRecord: legRecord{Name: name}, edited: true}
+	l := &leg{legRecord: legRecord{Name: control.LegID(strings.Clone(string(name))), Settings: &plainSettings, edited: true}}
 	if err := t.plane.legs.add(l, t.now); err != nil {
 		return nil, err
 	}
-	l.call.Store(c)
-	c.byName[name], c.legs = l, append(c.legs, l)
-	t.edits = append(t.edits, edit{leg: l, fresh: true})
+	c.add(l)
+	t.edits = append(t.edits, edit{leg: l, before: legRecord{Settings: l.Settings}, fresh: true})
 	return l, nil
 }
 
@@ -89,22 +90,23 @@ func (t *change) end(reason string) {
 	for _, l := range t.call.legs {
 		t.remove(l)
 	}
-	t.call.Ended = reason
+	t.ended = reason
 }
 
 // emit queues an event, which is published if the change is committed.
 func (t *change) emit(e control.Event) {
-	e.Time, e.Call = t.now, t.call.Name
+	e.Time, e.Call = t.now.time(), t.call.Name
 	t.events = append(t.events, e)
 }
 
 // reserve enters the edited legs' addresses in the book. It is the last step
 // that can fail, and only when a session has changed.
 func (t *change) reserve() error {
-	var leave, take []seating
+	var room [2][8]seating
+	leave, take := room[0][:0], room[1][:0]
 	for _, e := range t.edits[t.seated:] {
 		if e.before.Agreed != e.leg.Agreed {
-			leave, take = e.before.Agreed.seatings(leave, e.leg), e.leg.Agreed.seatings(take, e.leg)
+			leave, take = t.plane.seatings(leave, e.leg, e.before.Agreed), t.plane.seatings(take, e.leg, e.leg.Agreed)
 		}
 	}
 	if !slices.Equal(leave, take) {
@@ -132,7 +134,7 @@ func (t *change) abort() {
 	for _, local := range t.bound {
 		p.mux.Abandon(local)
 	}
-	if c.callRecord = t.before; !c.committed {
+	if c.callRecord = t.before; c.stage == stageNew {
 		p.calls.Delete(c.Name)
 	}
 }
@@ -143,15 +145,15 @@ func (t *change) commit() {
 	if err := t.reserve(); err != nil {
 		panic("plane: a change that was not reserved takes a seat: " + err.Error())
 	}
-	if !c.committed {
-		c.committed = true
+	if c.stage == stageNew {
+		c.stage = stageLive
 		p.callCount.Add(1)
-		p.events.publish(control.Event{Time: t.now, Type: control.CallCreated, Call: c.Name})
+		p.events.publish(control.Event{Time: t.now.time(), Type: control.CallCreated, Call: c.Name})
 	}
 	t.syncFloor()
 	for _, e := range t.edits {
 		t.syncPorts(e)
-		t.syncLeg(e.leg)
+		t.syncLeg(e)
 	}
 	if len(t.edits) > 0 || t.stale || c.Priority != t.before.Priority {
 		t.reroute()
@@ -164,13 +166,14 @@ func (t *change) commit() {
 		}
 	}
 	t.sweepLegs()
-	if c.Ended != "" {
-		t.emit(control.Event{Type: control.CallEnded, Reason: c.Ended, Received: new(c.departed)})
+	if t.ended != "" {
+		c.stage = stageEnded
+		t.emit(control.Event{Type: control.CallEnded, Reason: t.ended, Received: new(c.departed)})
 		p.callCount.Add(-1)
 	}
 	p.events.publish(t.events...)
 	t.schedule()
-	if c.Ended != "" { // last, so that a new call of this name comes after these events
+	if t.ended != "" { // last, so that a new call of this name comes after these events
 		p.calls.Delete(c.Name)
 	}
 }
@@ -191,17 +194,19 @@ func (t *change) sweepLegs() {
 }
 
 // syncLeg updates what the call keeps about an edited leg.
-func (t *change) syncLeg(l *leg) {
-	c := t.call
+func (t *change) syncLeg(e edit) {
+	c, l := t.call, e.leg
 	switch i := slices.Index(c.speaking, l); {
 	case i < 0 && len(l.Bursts) > 0:
 		c.speaking = append(c.speaking, l)
 	case i >= 0 && len(l.Bursts) == 0:
 		c.speaking = slices.Delete(c.speaking, i, i+1)
 	}
-	t.indexSpeaker(l)
-	l.heard = slices.DeleteFunc(l.heard, func(a netip.AddrPort) bool { return l.Agreed.signals(a) == 0 })
-	if len(l.early) > 0 && !l.awaitsAnswer() {
+	t.indexSpeaker(e)
+	if e.before.Agreed != l.Agreed {
+		l.heard = l.heard.carried(e.before.Agreed, l.Agreed)
+	}
+	if l.early != nil && !l.awaitsAnswer() {
 		t.answered = append(t.answered, l)
 	}
 	c.choresAt = earliest(c.choresAt, t.plane.choresDue(l))
@@ -238,7 +243,7 @@ func (r *legRecord) ownPorts() (ports map[netip.AddrPort]bool) {
 				if ports == nil {
 					ports = map[netip.AddrPort]bool{}
 				}
-				ports[st.Local] = st.Paired
+				ports[st.local()] = st.Paired
 			}
 		}
 	}
@@ -256,14 +261,6 @@ func (t *change) bind(addr netip.Addr, use mux.Use) (netip.AddrPort, error) {
 }
 
 func (t *change) dscp() mux.DSCP { return t.plane.dscp(classOf(t.call.Priority)) }
-
-// earliest treats the zero time as never.
-func earliest(a, b time.Time) time.Time {
-	if a.IsZero() || !b.IsZero() && b.Before(a) {
-		return b
-	}
-	return a
-}
 
 func addTraffic(a, b control.Traffic) control.Traffic {
 	return control.Traffic{Packets: a.Packets + b.Packets, Bytes: a.Bytes + b.Bytes}

@@ -42,12 +42,12 @@ func (t *change) writeOwn(l *leg, next *session, o outline, last *session) {
 }
 
 func (t *change) compose(l *leg, o outline, version uint32) string {
-	main := t.plane.advertised(o.streams[0].Local).Addr()
+	main := t.plane.advertised(o.streams[0].local()).Addr()
 	// The origin must stay the same for the whole session, wherever its media goes.
 	origin := connectionOf(t.plane.ifaces[0].Advertised)
 	d := pion.SessionDescription{
 		Origin: pion.Origin{
-			Username: "-", SessionID: uint64(t.call.Created.UnixMicro()), SessionVersion: uint64(version) + 1,
+			Username: "-", SessionID: uint64(t.call.Created / 1000), SessionVersion: uint64(version) + 1,
 			NetworkType: origin.NetworkType, AddressType: origin.AddressType, UnicastAddress: origin.Address.Address,
 		},
 		SessionName:           "-",
@@ -67,7 +67,7 @@ func (t *change) compose(l *leg, o outline, version uint32) string {
 		if i < 0 {
 			continue
 		}
-		at := t.plane.advertised(o.streams[i].Local)
+		at := t.plane.advertised(o.streams[i].local())
 		if out.MediaName.Port.Value = int(at.Port()); at.Addr() != main {
 			out.ConnectionInformation = connectionOf(at.Addr())
 		}

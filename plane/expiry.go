@@ -18,20 +18,20 @@ const (
 // so the scheduler is told only when that has come closer.
 func (t *change) schedule() {
 	c, p := t.call, t.plane
-	if c.Ended != "" {
-		p.scheduler.set(c, time.Time{})
+	if c.stage == stageEnded {
+		p.scheduler.set(c, 0)
 		return
 	}
-	if len(t.edits) > 0 || c.choresAt.IsZero() {
-		c.choresAt = earliest(c.choresAt, c.active.Add(p.patience(c)))
+	if len(t.edits) > 0 || c.choresAt == 0 {
+		c.choresAt = earliest(c.choresAt, c.active.add(p.patience(c)))
 	}
 	at := c.choresAt
 	if c.arbiter != nil {
 		if deadline, ok := c.arbiter.Deadline(); ok {
-			at = earliest(at, deadline)
+			at = earliest(at, momentOf(deadline))
 		}
 	}
-	if c.wakeAt.IsZero() || at.Before(c.wakeAt) {
+	if c.wakeAt == 0 || at < c.wakeAt {
 		c.wakeAt = at
 		p.scheduler.set(c, at)
 	}
@@ -51,16 +51,16 @@ func (c *call) neverAnswered() bool {
 }
 
 // choresDue returns when something of a leg next expires.
-func (p *Plane) choresDue(l *leg) (at time.Time) {
+func (p *Plane) choresDue(l *leg) (at moment) {
 	if l.Pending != nil {
-		at = l.Pending.Since.Add(p.cfg.OfferTimeout)
+		at = l.Pending.Since.add(p.cfg.OfferTimeout)
 	}
 	for i := range l.Agreed.streams() {
-		at = earliest(at, l.Agreed.Streams[i].FormerUntil)
+		at = earliest(at, l.Agreed.Streams[i].drift().FormerUntil)
 	}
 	for i := range l.Bursts {
 		if b := &l.Bursts[i]; !b.live() {
-			at = earliest(at, b.Ended.Add(linger))
+			at = earliest(at, b.Ended.add(linger))
 		}
 	}
 	return at
@@ -74,12 +74,12 @@ func (p *Plane) tick(due []*call) {
 		defer func() { w.eager = true }()
 		for _, c := range due {
 			c.mu.Lock()
-			if c.wakeAt = (time.Time{}); c.Ended == "" {
+			if c.wakeAt = 0; c.stage == stageLive {
 				t := w.begin(c)
 				if c.arbiter != nil {
-					c.arbiter.Tick(&t.floor, t.now)
+					c.arbiter.Tick(&t.floor, t.now.time())
 				}
-				if !t.now.Before(c.choresAt) {
+				if t.now >= c.choresAt {
 					t.doChores()
 				}
 				t.commit()
@@ -94,11 +94,10 @@ func (p *Plane) tick(due []*call) {
 func (t *change) doChores() {
 	c, p := t.call, t.plane
 	for _, claim := range c.claims {
-		if _, usage := claim.usage(); usage.Last.After(c.active) {
-			c.active = usage.Last
-		}
+		_, usage := claim.usage()
+		c.active = max(c.active, momentOf(usage.Last))
 	}
-	if t.now.Sub(c.active) >= p.patience(c) {
+	if t.now.since(c.active) >= p.patience(c) {
 		reason := reasonIdle
 		if c.neverAnswered() {
 			reason = reasonUnanswered
@@ -107,9 +106,9 @@ func (t *change) doChores() {
 		t.end(reason)
 		return
 	}
-	c.choresAt = c.active.Add(p.patience(c))
+	c.choresAt = c.active.add(p.patience(c))
 	for _, l := range c.legs {
-		if at := p.choresDue(l); !at.IsZero() && !t.now.Before(at) {
+		if at := p.choresDue(l); at != 0 && t.now >= at {
 			t.expire(t.edit(l))
 		}
 		c.choresAt = earliest(c.choresAt, p.choresDue(l))
@@ -117,14 +116,14 @@ func (t *change) doChores() {
 }
 
 func (t *change) expire(l *leg) {
-	l.Bursts = slices.DeleteFunc(l.Bursts, func(b burst) bool { return !b.live() && t.now.Sub(b.Ended) >= linger })
+	l.Bursts = slices.DeleteFunc(l.Bursts, func(b burst) bool { return !b.live() && t.now.since(b.Ended) >= linger })
 	for i := range l.Agreed.streams() {
-		if until := l.Agreed.Streams[i].FormerUntil; !until.IsZero() && !t.now.Before(until) {
+		if until := l.Agreed.Streams[i].drift().FormerUntil; until != 0 && t.now >= until {
 			l.Agreed = l.Agreed.clone()
-			l.Agreed.Streams[i].Former, l.Agreed.Streams[i].FormerUntil = netip.AddrPort{}, time.Time{}
+			l.Agreed.Streams[i].editDrift(func(d *drift) { d.Former, d.FormerUntil = netip.AddrPort{}, 0 })
 		}
 	}
-	if l.Pending != nil && t.now.Sub(l.Pending.Since) >= t.plane.cfg.OfferTimeout {
+	if l.Pending != nil && t.now.since(l.Pending.Since) >= t.plane.cfg.OfferTimeout {
 		if t.withdrawOffer(l, reasonUnanswered); l.Agreed == nil {
 			t.remove(l)
 		}

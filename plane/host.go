@@ -27,6 +27,7 @@ const maxOfferedPriority = 99
 // has SDP, that is l's own.
 func (t *change) template(l *leg, own *description) (*description, error) {
 	c := t.call
+	c.hosting = new(*c.hosting)
 	alone := !slices.ContainsFunc(c.legs, func(other *leg) bool { return other != l && other.negotiates() })
 	switch {
 	case alone && own != nil:
@@ -85,7 +86,7 @@ func (t *change) answerOffer(l *leg, offer *description) (string, error) {
 	if err := t.makeWay(l, l.Name); err != nil {
 		return "", err
 	}
-	if last != nil && last.Offerer == l.Name && last.Remote == offer.text && last.Priority == c.Priority {
+	if last != nil && last.Offerer == l.Name && last.Remote == offer.text && last.Urgency == c.urgency() {
 		return last.Local, nil
 	}
 	template, err := t.template(l, offer)
@@ -104,7 +105,7 @@ func (t *change) answerOffer(l *leg, offer *description) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	next := &session{Offerer: l.Name, Since: t.now, Priority: c.Priority, Streams: streams}
+	next := &session{Offerer: l.Name, Since: t.now, Urgency: c.urgency(), Streams: streams}
 	if c.Floorless || offered.Has(sdp.NoFloorControl) {
 		offered = sdp.Params{}.With(sdp.NoFloorControl)
 	}
@@ -155,7 +156,7 @@ func (t *change) makeOffer(l *leg) (string, error) {
 		draft.direction = draft.layout.Speech().Direction
 	} else {
 		template.keep(func(s section) bool { return s.purpose == forSpeech || s.purpose == forControl && !c.Floorless })
-		if originator := c.byName[c.Originator]; originator != nil {
+		if originator := c.named(c.Originator); originator != nil {
 			how.near = originator.Agreed
 		}
 		if draft.direction == sdp.Inactive {
@@ -167,7 +168,7 @@ func (t *change) makeOffer(l *leg) (string, error) {
 	if draft.streams, err = t.place(l, draft.layout, how); err != nil {
 		return "", err
 	}
-	next := &session{Since: t.now, Priority: c.Priority, Streams: draft.streams, Queueing: c.queues(l)}
+	next := &session{Since: t.now, Urgency: c.urgency(), Streams: draft.streams, Queueing: c.queues(l)}
 	if l.Settings.MaxPriority != nil || l.Settings.Upstream || l.Settings.NonControlling {
 		next.MaxPriority = min(c.priorityLimit(l), maxOfferedPriority)
 	}
@@ -203,7 +204,7 @@ func (c *call) queues(l *leg) bool {
 
 // priorityLimit is the highest priority that a leg may negotiate (§14.3.3).
 func (c *call) priorityLimit(l *leg) floor.Priority {
-	switch s := &l.Settings; {
+	switch s := l.Settings; {
 	case s.ReceiveOnly || c.Policy.CutIn:
 		return 0
 	case s.MaxPriority != nil:

@@ -41,9 +41,12 @@ func (p *Plane) dscp(c class) mux.DSCP {
 	return p.cfg.EmergencyDSCP
 }
 
+const maxInterfaces = 64
+
 // iface is an Interface with its shared ports.
 type iface struct {
 	Interface
+	index           uint8
 	speech, control [classes]netip.AddrPort
 }
 
@@ -54,7 +57,10 @@ func (p *Plane) addInterface(cfg Interface) error {
 	if cfg.Advertised.Is4() != cfg.Addr.Is4() {
 		return fmt.Errorf("media address %s cannot be advertised as %s, of another IP version", cfg.Addr, cfg.Advertised)
 	}
-	i := &iface{Interface: cfg}
+	if len(p.ifaces) == maxInterfaces {
+		return fmt.Errorf("there are more than %d media addresses", maxInterfaces)
+	}
+	i := &iface{Interface: cfg, index: uint8(len(p.ifaces))}
 	for _, set := range []struct {
 		ports *[classes]netip.AddrPort
 		use   mux.Use

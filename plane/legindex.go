@@ -28,7 +28,7 @@ type legIndex struct {
 
 type restingSSRC struct {
 	ssrc  floor.SSRC
-	until time.Time
+	until moment
 }
 
 func newLegIndex(limit int) *legIndex {
@@ -54,13 +54,13 @@ func (x *legIndex) count() int {
 }
 
 // add gives a new leg its SSRC.
-func (x *legIndex) add(l *leg, now time.Time) error {
+func (x *legIndex) add(l *leg, now moment) error {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	if x.live >= x.limit {
 		return refuse(control.ErrFull, "the limit of %d legs is reached", x.limit)
 	}
-	for len(x.resting) > 0 && now.After(x.resting[0].until) {
+	for len(x.resting) > 0 && now > x.resting[0].until {
 		x.bySSRC.Delete(x.resting[0].ssrc)
 		x.resting = x.resting[1:]
 	}
@@ -73,11 +73,11 @@ func (x *legIndex) add(l *leg, now time.Time) error {
 	return nil
 }
 
-func (x *legIndex) remove(l *leg, now time.Time) {
+func (x *legIndex) remove(l *leg, now moment) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	l.call.Store(nil)
 	x.bySSRC.Store(l.id, nil)
-	x.resting = append(x.resting, restingSSRC{l.id, now.Add(ssrcRest)})
+	x.resting = append(x.resting, restingSSRC{l.id, now.add(ssrcRest)})
 	x.live--
 }

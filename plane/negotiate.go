@@ -81,7 +81,7 @@ func (p *Plane) Answer(_ context.Context, name control.CallID, from control.LegI
 		if offered == nil || offered.Offerer == l.Name {
 			return refuse(control.ErrConflict, "leg %q has no offer to answer", from)
 		}
-		offerer := t.call.byName[offered.Offerer]
+		offerer := t.call.named(offered.Offerer)
 		if offered == l.Agreed && offered.Remote == text && (offerer == nil || offerer.Partner == l.Name) {
 			if offerer != nil {
 				out = offerer.Agreed.Local
@@ -184,25 +184,13 @@ func (t *change) agree(l *leg, next *session, theirs, ours *description) error {
 		s := &next.Streams[i]
 		sec, own := *theirs.section(s.ID), ours.section(s.ID)
 		s.ByAddress = s.Shared && (!next.Multiplexes || s.Purpose == forSpeech && !floorControl)
-		s.Direction, s.RTCPMux = sec.Direction, sec.RTCPMux && own.RTCPMux
+		s.Sends, s.Receives, s.RTCPMux = sec.Direction.Sends(), sec.Direction.Receives(), sec.RTCPMux && own.RTCPMux
 		s.Secure = theirs.protects(sec.Media) || ours.protects(own.Media) || t.call.Secure
 		s.Types = payloadTypes(sec.Formats, own.Formats)
 		if err := t.checkPeer(l, next, s, sec); err != nil {
 			return err
 		}
-		was := l.Agreed.stream(s.ID)
-		if was == nil {
-			was = &stream{}
-		}
-		moved := was.Local != s.Local
-		s.Main = was.Main.resignalled(sec.remote(), moved, t.now)
-		s.RTCP = was.RTCP.resignalled(sec.RTCP, moved, t.now)
-		if s.Former, s.FormerUntil = was.Former, was.FormerUntil; moved {
-			s.Former, s.FormerUntil = netip.AddrPort{}, time.Time{}
-			if s.Purpose == forSpeech && was.Shared && s.Shared && was.Local.Addr() == s.Local.Addr() {
-				s.Former, s.FormerUntil = was.Local, t.now.Add(formerTime)
-			}
-		}
+		s.follow(l.Agreed.stream(s.ID), sec, t.now)
 	}
 	fresh := l.Agreed == nil || l.Agreed.Remote != next.Remote
 	l.Agreed = next
@@ -213,14 +201,35 @@ func (t *change) agree(l *leg, next *session, theirs, ours *description) error {
 	return nil
 }
 
+// follow takes the peer's addresses from its section, and carries on from the
+// stream as it was, if it was.
+func (s *stream) follow(was *stream, sec section, now moment) {
+	if was == nil {
+		was = &stream{}
+	}
+	moved := was.Local != s.Local
+	s.Drift = was.Drift
+	s.setPath(mainSide, was.path(mainSide).resignalled(sec.remote(), moved, now))
+	if s.Paired {
+		s.setPath(rtcpSide, was.path(rtcpSide).resignalled(sec.RTCP, moved, now))
+	}
+	if moved && was.Shared && s.Purpose == forSpeech {
+		s.editDrift(func(d *drift) {
+			if d.Former, d.FormerUntil = (netip.AddrPort{}), 0; s.Shared && was.Local.IP == s.Local.IP {
+				d.Former, d.FormerUntil = was.local(), now.add(formerTime)
+			}
+		})
+	}
+}
+
 // checkPeer refuses an address that a stream could not work with.
 func (t *change) checkPeer(l *leg, next *session, s *stream, sec section) error {
-	family, ours := familyOf(sec.Addr), familyOf(s.Local.Addr())
+	family, ours := familyOf(sec.Addr), familyOf(s.local().Addr())
 	remote := sec.remote()
 	switch {
-	case !sec.Addr.IsValid() && !l.SourceIP.IsValid():
+	case !sec.Addr.IsValid() && !l.Settings.Source.IsValid():
 		return hostNameError(sec)
-	case family != "" && family != ours && familyOf(l.SourceIP) != ours:
+	case family != "" && family != ours && familyOf(l.Settings.Source) != ours:
 		return invalid(sec.Errorf("its address is %s, but the leg was offered %s", family, ours))
 	case s.Shared && l.behindNAT(sec.Addr) && (s.ByAddress || s.Purpose == forSpeech && l.Agreed == nil):
 		return refuse(control.ErrConflict, "leg %q is behind NAT, and cannot be found on the shared ports: offer again with multiplex false", l.Name)

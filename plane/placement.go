@@ -3,6 +3,7 @@ package plane
 import (
 	"cmp"
 	"net/netip"
+	"unique"
 
 	"mediaproxy/control"
 	"mediaproxy/internal/sdp"
@@ -39,9 +40,9 @@ func describe(text string) (*description, error) {
 		if !m.Active() {
 			continue
 		}
-		s := section{Media: m, id: streamID{Kind: kindOf(m)}, purpose: forOpaque}
+		s := section{Media: m, id: streamID{Kind: unique.Make(kindOf(m))}, purpose: forOpaque}
 		for _, earlier := range d.Media[:i] {
-			if kindOf(earlier) == s.id.Kind {
+			if kindOf(earlier) == s.id.Kind.Value() {
 				s.id.Nth++
 			}
 		}
@@ -147,22 +148,24 @@ func (t *change) place(l *leg, d *description, how placement) ([]stream, error) 
 		}
 		s.Shared = l.shares(d, sec, how, agreed)
 		reusable := func(old *stream) bool {
-			return old != nil && !old.Shared && old.Paired == s.Paired && old.Local.Addr() == face.Addr &&
+			return old != nil && !old.Shared && old.Paired == s.Paired && old.local().Addr() == face.Addr &&
 				(old.Purpose == forControl) == (s.Purpose == forControl)
 		}
 		switch class := classOf(t.call.Priority); {
 		case s.Shared && s.Purpose == forControl:
-			s.Local = face.control[class]
+			s.Local = endpointOf(face.control[class])
 		case s.Shared:
-			s.Local = face.speech[class]
+			s.Local = endpointOf(face.speech[class])
 		case reusable(agreed):
 			s.Local = agreed.Local
 		case reusable(pending):
 			s.Local = pending.Local
 		default:
-			if s.Local, err = t.bind(face.Addr, s.use()); err != nil {
+			local, err := t.bind(face.Addr, s.use())
+			if err != nil {
 				return nil, err
 			}
+			s.Local = endpointOf(local)
 		}
 		streams = append(streams, s)
 	}
@@ -183,18 +186,18 @@ func (t *change) chooseInterface(l *leg, sec section, how placement, agreed *str
 	family := l.Settings.Family
 	var was, near netip.Addr
 	if agreed != nil {
-		was = agreed.Local.Addr()
+		was = agreed.local().Addr()
 	}
 	if s := how.near.stream(sec.id); s != nil {
-		near = s.Local.Addr()
+		near = s.local().Addr()
 	}
 	if how.theirs {
-		if !sec.Addr.IsValid() && !l.SourceIP.IsValid() {
+		if !sec.Addr.IsValid() && !l.Settings.Source.IsValid() {
 			return nil, hostNameError(sec)
 		}
-		family, near = cmp.Or(familyOf(l.SourceIP), familyOf(sec.Addr)), sec.Addr
+		family, near = cmp.Or(familyOf(l.Settings.Source), familyOf(sec.Addr)), sec.Addr
 	}
-	face, err := t.plane.pickInterface(l.Settings.Interface, family, was, l.SourceIP, near)
+	face, err := t.plane.pickInterface(l.Settings.Interface, family, was, l.Settings.Source, near)
 	if err != nil && how.theirs && familyOf(sec.Addr) != "" { // its SIP may have come by the other family
 		face, err = t.plane.pickInterface(l.Settings.Interface, familyOf(sec.Addr), was)
 	}
@@ -211,12 +214,12 @@ func hostNameError(sec section) error {
 // shares decides whether a stream goes on the shared ports. An established one
 // stays where it is, unless its packets could no longer be told apart there.
 func (l *leg) shares(d *description, sec section, how placement, agreed *stream) bool {
-	multiplexes, nat := true, l.SourceIP.IsValid() // of a peer whose SDP is yet to come
+	multiplexes, nat := true, l.Settings.Source.IsValid() // of a peer whose SDP is yet to come
 	switch {
 	case how.theirs:
 		multiplexes, nat = d.multiplexes(), l.behindNAT(sec.Addr)
 	case agreed != nil:
-		multiplexes, nat = l.Agreed.Multiplexes, l.behindNAT(agreed.Main.Signalled.Addr())
+		multiplexes, nat = l.Agreed.Multiplexes, l.behindNAT(agreed.signalled().Addr())
 	}
 	wanted := l.Settings.Multiplex || how.theirs && multiplexes
 	if agreed != nil {
@@ -239,7 +242,7 @@ func (l *leg) shares(d *description, sec section, how placement, agreed *stream)
 func (t *change) anchor(d *description, l *leg, streams []stream, multiplexes bool) {
 	to := make(map[*sdp.Media]netip.AddrPort, len(streams))
 	for _, s := range streams {
-		to[d.section(s.ID).Media] = t.plane.advertised(s.Local)
+		to[d.section(s.ID).Media] = t.plane.advertised(s.local())
 	}
 	d.Anchor(to)
 	if channel := d.Control(); channel != nil {

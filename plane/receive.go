@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"net/netip"
+	"slices"
 	"time"
 
 	"mediaproxy/floor"
@@ -61,35 +62,38 @@ func (w *work) receiveControl(p *mux.Packet) {
 }
 
 // controlLeg finds the leg that a message is for: by its port if that is one
-// leg's, by its address if that peer does not multiplex, and else by its SSRC.
+// leg's, else by its SSRC, else by its address if that peer does not multiplex.
 func (p *Plane) controlLeg(packet *mux.Packet, ssrc floor.SSRC) *leg {
 	if !packet.Shared {
 		l, _ := p.owners.Load(packet.Local)
 		return l
 	}
-	if o := p.book.get(keyOf(packet.Local.Addr(), packet.From)).shared[laneControl]; o.exclusive > 0 {
-		ssrc = o.ids
+	if l := p.legs.get(ssrc); l != nil {
+		return l
 	}
-	return p.legs.get(ssrc)
+	if seat := p.seat(packet.Local.Addr(), packet.From, laneControl); seat.exclusive {
+		return p.legs.get(seat.ids)
+	}
+	return nil
 }
 
 // takeMessage is the one way in for a control message.
 func (t *change) takeMessage(l *leg, local, from netip.AddrPort, m floor.Message) {
 	c, s := t.call, l.Agreed.find(forControl)
 	// Either class's shared port will do: a peer moves only once it has our SDP.
-	onPort := s != nil && (s.Local == local || s.Shared && t.plane.isSharedControl(local, s.Local.Addr()))
+	onPort := s != nil && (s.local() == local || s.Shared && t.plane.isSharedControl(local, s.local().Addr()))
 	switch {
 	case onPort && l.Agreed.Multiplexes && m.SSRC() != l.id:
 		t.out.Drop(mux.DropUnknownSSRC)
 		return
-	case !onPort || !t.admit(l, s, &s.Main, from, m.Type() != floor.Unknown):
+	case !onPort || !t.admit(l, s, mainSide, from, m.Type() != floor.Unknown):
 		t.keepEarly(l, local, from, m)
 		return
 	}
 	c.active = t.now
 	switch partner := c.partner(l); {
 	case !c.relays():
-		if l.joined.IsZero() || c.arbiter.Receive(&t.floor, t.now, l.member(), m) != nil {
+		if l.joined == 0 || c.arbiter.Receive(&t.floor, t.now.time(), l.member(), m) != nil {
 			t.out.Drop(mux.DropUnexpected)
 		}
 	case partner == nil:
@@ -116,21 +120,23 @@ const (
 // earlyMessage came from an address that an awaited answer may yet name.
 type earlyMessage struct {
 	local, from netip.AddrPort
-	arrived     time.Time
+	arrived     moment
 	message     floor.Message
 }
 
 // keepEarly keeps a message from an unknown address until the leg has answered.
 func (t *change) keepEarly(l *leg, local, from netip.AddrPort, m floor.Message) {
-	if s := l.Pending.find(forControl); !l.awaitsAnswer() || s == nil || s.Local != local {
+	if s := l.Pending.find(forControl); !l.awaitsAnswer() || s == nil || s.local() != local {
 		t.out.Drop(mux.DropStranger)
 		return
 	}
-	if len(l.early) == maxEarlyMessages {
-		l.early = append(l.early[:0], l.early[1:]...)
+	if l.early == nil {
+		l.early = new([]earlyMessage)
+	}
+	if *l.early = append(*l.early, earlyMessage{local, from, t.now, bytes.Clone(m)}); len(*l.early) > maxEarlyMessages {
+		*l.early = slices.Delete(*l.early, 0, 1)
 		t.out.Drop(mux.DropStranger)
 	}
-	l.early = append(l.early, earlyMessage{local, from, t.now, bytes.Clone(m)})
 }
 
 // replayEarly gives the messages of legs that no longer wait a second hearing.
@@ -138,10 +144,13 @@ func (w *work) replayEarly(c *call) {
 	for len(w.answered) > 0 {
 		l := w.answered[0]
 		w.answered = w.answered[1:]
-		early := l.early
+		if l.early == nil {
+			continue
+		}
+		early := *l.early
 		l.early = nil
 		for _, e := range early {
-			if l.Removed || time.Since(e.arrived) > earlyMessageTime {
+			if l.Removed || present().since(e.arrived) > earlyMessageTime {
 				w.out.Drop(mux.DropStranger)
 				continue
 			}

@@ -30,7 +30,7 @@ func (t *change) relayOffer(a *leg, offer *description, to control.LegID) (strin
 	if err != nil {
 		return "", err
 	}
-	a.Pending = &session{Offerer: a.Name, Since: t.now, Priority: t.call.Priority, Remote: offer.text, Streams: streams}
+	a.Pending = &session{Offerer: a.Name, Since: t.now, Urgency: t.call.urgency(), Remote: offer.text, Streams: streams}
 	unwritable := !offer.multiplexes() && offer.protects(offer.Speech())
 	return t.passOffer(b, a.Name, offer, placement{unannounced: unwritable, near: a.Pending})
 }
@@ -42,13 +42,13 @@ func (t *change) precheck(a *leg, offer *description, streams []stream) error {
 	next.PeerSSRC = floor.SSRC(peerSSRC)
 	for i, s := range streams {
 		sec := *offer.section(s.ID)
-		s.ByAddress, s.Main.Signalled = s.Shared && !multiplexes, sec.remote()
+		s.ByAddress, s.Remote[mainSide] = s.Shared && !multiplexes, endpointOf(sec.remote())
 		if err := t.checkPeer(a, next, &s, sec); err != nil {
 			return err
 		}
 		next.Streams[i] = s
 	}
-	_, err := t.plane.book.plan(a.Agreed.seatings(nil, a), next.seatings(nil, a))
+	_, err := t.plane.book.plan(t.plane.seatings(nil, a, a.Agreed), t.plane.seatings(nil, a, next))
 	return err
 }
 
@@ -72,7 +72,7 @@ func (t *change) passOffer(l *leg, offerer control.LegID, offer *description, ho
 	if err != nil {
 		return "", err
 	}
-	next := &session{Offerer: offerer, Since: t.now, Priority: t.call.Priority, Streams: streams}
+	next := &session{Offerer: offerer, Since: t.now, Urgency: t.call.urgency(), Streams: streams}
 	t.anchor(offer, l, streams, true)
 	next.write(offer, l.latest())
 	l.Pending = next
@@ -88,7 +88,7 @@ func (t *change) relayAnswer(b, a *leg, answer *description) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	next := &session{Offerer: a.Name, Since: t.now, Priority: t.call.Priority, Streams: streams}
+	next := &session{Offerer: a.Name, Since: t.now, Urgency: t.call.urgency(), Streams: streams}
 	t.anchor(answer, a, streams, offer.multiplexes())
 	next.write(answer, a.Agreed)
 	// A refresh that repeats the first answer grants nothing anew.

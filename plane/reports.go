@@ -21,7 +21,7 @@ type reportState struct {
 	reported bool
 	ownSSRC  floor.SSRC // of a talker whose speech is given another
 	lastHash uint64
-	lastAt   time.Time
+	lastAt   moment
 }
 
 // receiveSharedReport finds the legs that RTCP on a shared port is for. No rule
@@ -35,15 +35,15 @@ func (w *work) receiveSharedReport(p *mux.Packet) {
 	}
 	w.forget()
 	offer := func(t *change, l *leg) {
-		if s := l.Agreed.find(forSpeech); s != nil && s.Shared && s.Local.Addr() == p.Local.Addr() {
-			if _, path := s.reports(); p.From == path.source() || p.From == path.Signalled {
+		if s := l.Agreed.find(forSpeech); s != nil && s.Shared && s.local().Addr() == p.Local.Addr() {
+			if path := s.path(s.reports()); p.From == path.Learnt || p.From == path.Signalled {
 				taken = true
 				t.takeReport(l, s, p)
 			}
 		}
 	}
-	if id, sole := w.plane.book.sole(p.Local.Addr(), p.From, laneReports); sole {
-		l := w.plane.legs.get(id)
+	if seat := w.plane.seat(p.Local.Addr(), p.From, laneReports); seat.shared == 1 {
+		l := w.plane.legs.get(seat.ids)
 		w.onLeg(l, func(t *change) {
 			if s := l.Agreed.find(forSpeech); !report.isSenderReport() || s != nil && s.ByAddress || l.knows(report.sender()) {
 				offer(t, l)
@@ -102,7 +102,6 @@ func (l *leg) knows(ssrc floor.SSRC) bool {
 // there may be thousands.
 func (t *change) takeReport(l *leg, s *stream, p *mux.Packet) {
 	c, report := t.call, compound(p.Data)
-	_, path := s.reports()
 	switch framed, whole := report.framing(); {
 	case !framed || !whole && !s.Secure:
 		t.out.Drop(mux.DropMalformed)
@@ -110,7 +109,7 @@ func (t *change) takeReport(l *leg, s *stream, p *mux.Packet) {
 	case report.hasFloorMessage():
 		t.out.Drop(mux.DropUnexpected)
 		return
-	case !t.admit(l, s, path, p.From, path == &s.RTCP && p.Local != s.Local):
+	case !t.admit(l, s, s.reports(), p.From, !s.RTCPMux && p.Local == s.port(rtcpSide)):
 		t.out.Drop(mux.DropStranger)
 		return
 	}
@@ -148,7 +147,7 @@ func (t *change) noteReport(l *leg, s *stream, report compound) bool {
 		l.reports = new(reportState)
 	}
 	state, hash := l.reports, maphash.Bytes(reportSeed, report)
-	if hash == state.lastHash && t.now.Sub(state.lastAt) < repeatTime && t.plane.book.crowded(s) {
+	if hash == state.lastHash && t.now.since(state.lastAt) < repeatTime && t.plane.crowded(s) {
 		return false
 	}
 	state.lastHash, state.lastAt = hash, t.now
@@ -186,9 +185,8 @@ func (l *leg) reportTarget(s *stream, dscp mux.DSCP) (mux.Target, bool) {
 	if s == nil || !s.Paired {
 		return mux.Target{}, false
 	}
-	local, path := s.reports()
-	if control := l.Agreed.find(forControl); control != nil && control.Main.Signalled == path.Signalled {
+	if control := l.Agreed.find(forControl); control != nil && control.Remote[mainSide] == s.Remote[s.reports()] {
 		return mux.Target{}, false
 	}
-	return l.target(local, path, dscp)
+	return l.target(s, s.reports(), dscp)
 }

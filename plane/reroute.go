@@ -16,29 +16,45 @@ func (t *change) reroute() {
 	if c.arbitrates() {
 		sources = c.speaking
 	}
-	var wishes []wish
+	t.regrouped = c.Priority != t.before.Priority || slices.ContainsFunc(t.edits, func(e edit) bool {
+		return e.before.Agreed != e.leg.Agreed || e.before.Settings != e.leg.Settings
+	})
+	wishes := t.wishes[:0]
 	for _, l := range sources {
 		if !c.relays() || c.partner(l) != nil {
 			wishes = t.wishLeg(wishes, l)
 		}
 	}
-	old := c.claims
-	c.claims = make([]*claim, 0, len(wishes))
+	for _, claim := range c.claims {
+		claim.wanted = false
+	}
 	for _, wanted := range wishes {
-		i := slices.IndexFunc(old, func(c *claim) bool { return c != nil && c.key == wanted.key && c.source == wanted.source })
-		if i < 0 {
-			c.claims = append(c.claims, t.lodge(wanted))
-			continue
+		claim := c.claim(wanted.source, wanted.key)
+		if claim == nil {
+			claim = t.lodge(wanted)
+			c.claims = append(c.claims, claim)
 		}
-		t.amend(old[i], wanted)
-		c.claims, old[i] = append(c.claims, old[i]), nil
+		t.amend(claim, wanted)
+		claim.wanted = true
 	}
-	for _, gone := range old {
-		if gone != nil {
-			t.settleAccount(gone)
-			t.withdraw(gone)
+	c.claims = slices.DeleteFunc(c.claims, func(claim *claim) bool {
+		if !claim.wanted {
+			t.settleAccount(claim)
+			t.withdraw(claim)
+		}
+		return !claim.wanted
+	})
+	clear(wishes)
+	t.wishes = wishes
+}
+
+func (c *call) claim(source *leg, key mux.Key) *claim {
+	for _, claim := range c.claims {
+		if claim.key.SSRC == key.SSRC && claim.source == source && claim.key == key {
+			return claim
 		}
 	}
+	return nil
 }
 
 // settleAccount keeps what a claim's route has counted.
@@ -48,16 +64,14 @@ func (t *change) settleAccount(c *claim) {
 	if traffic.Packets > 0 {
 		c.source.confirm(c.key.From)
 	}
-	if usage.Last.After(t.call.active) {
-		t.call.active = usage.Last
-	}
+	t.call.active = max(t.call.active, momentOf(usage.Last))
 }
 
 // wishLeg appends the routes for what comes in on a leg.
 func (t *change) wishLeg(wishes []wish, l *leg) []wish {
 	for i := range l.Agreed.streams() {
 		s := &l.Agreed.Streams[i]
-		if s.Purpose == forControl || !s.Direction.Sends() || familyOf(s.Main.source().Addr()) != familyOf(s.Local.Addr()) {
+		if s.Purpose == forControl || !s.Sends || familyOf(s.source(mainSide).Addr()) != familyOf(s.local().Addr()) {
 			continue
 		}
 		start := len(wishes)
@@ -79,24 +93,24 @@ func (t *change) wishLeg(wishes []wish, l *leg) []wish {
 // otherPort returns the shared port that a stream is leaving or moving to.
 func (l *leg) otherPort(s *stream) netip.AddrPort {
 	if next := l.Pending.stream(s.ID); l.awaitsAnswer() && next != nil && next.Shared && s.Shared &&
-		next.Local != s.Local && next.Local.Addr() == s.Local.Addr() {
-		return next.Local
+		next.Local != s.Local && next.Local.IP == s.Local.IP {
+		return next.local()
 	}
-	return s.Former
+	return s.drift().Former
 }
 
 // wishOther relays media that floor control has no say in.
 func (t *change) wishOther(wishes []wish, l *leg, s *stream) []wish {
 	opaque := s.Purpose == forOpaque
 	wishes = append(wishes, wish{
-		key: mux.Key{Local: s.Local, From: s.Main.source(), Any: true}, source: l,
+		key: mux.Key{Local: s.local(), From: s.source(mainSide), Any: true}, source: l,
 		targets: t.targets(l, s, nil, false), terms: terms{opaque: opaque},
 	})
-	if !opaque || !s.Paired || s.RTCPMux || !s.RTCP.source().IsValid() {
+	if !opaque || !s.Paired || s.RTCPMux || !s.source(rtcpSide).IsValid() {
 		return wishes
 	}
 	// RTCP under DTLS is as unreadable as its media.
-	second := wish{key: mux.Key{Local: nextPort(s.Local), From: s.RTCP.source(), Any: true}, source: l, terms: terms{opaque: true}}
+	second := wish{key: mux.Key{Local: s.port(rtcpSide), From: s.source(rtcpSide), Any: true}, source: l, terms: terms{opaque: true}}
 	partner := t.call.partner(l)
 	if to, ok := partner.reportTarget(partner.Agreed.stream(s.ID), t.dscp()); ok {
 		second.targets = []mux.Target{to}
@@ -108,12 +122,12 @@ func (t *change) wishOther(wishes []wish, l *leg, s *stream) []wish {
 // its SSRC. Where the address alone says whose speech it is, one route for any
 // SSRC can do instead, or besides.
 func (t *change) wishSpeech(wishes []wish, l *leg, s *stream) []wish {
-	c, trunk := t.call, t.plane.book.crowded(s)
+	c, trunk := t.call, t.plane.crowded(s)
 	add := func(key mux.Key, b *burst, rewrite bool, targets []mux.Target) {
-		key.Local, key.From = s.Local, s.Main.source()
+		key.Local, key.From = s.local(), s.source(mainSide)
 		w := wish{key: key, source: l, targets: targets, terms: terms{rewrite: rewrite, trunk: trunk}}
 		if b != nil {
-			w.ssrc, w.warrant, w.talker, w.announced, w.end = b.Talker.SSRC, b.Warrant, b.Talker.User, b.Talker.Since, b.Ended
+			w.ssrc, w.warrant, w.talker, w.announced, w.end = b.Talker.SSRC, b.Warrant, b.Talker.User, momentOf(b.Talker.Since), b.Ended
 		}
 		wishes = append(wishes, w)
 	}
@@ -132,7 +146,13 @@ func (t *change) wishSpeech(wishes []wish, l *leg, s *stream) []wish {
 	}
 	for i := range l.Bursts {
 		if b := &l.Bursts[i]; !b.Blind && !b.Muted {
-			add(mux.Key{SSRC: mux.SSRC(b.Talker.SSRC)}, b, false, t.targets(l, s, b, false))
+			key := mux.Key{Local: s.local(), From: s.source(mainSide), SSRC: mux.SSRC(b.Talker.SSRC)}
+			// In a busy group many bursts linger, and only a change of members affects them.
+			if old := c.claim(l, key); old != nil && !b.live() && !c.relays() && !t.regrouped {
+				add(key, b, false, old.targets)
+			} else {
+				add(key, b, false, t.targets(l, s, b, false))
+			}
 		}
 	}
 	return wishes
@@ -174,19 +194,19 @@ func (c *call) rewrites(l *leg, s *stream, b *burst) bool {
 // SSRC to tell it from another call's.
 func (t *change) feedsCrowd(l *leg) bool {
 	partner := t.call.partner(l)
-	return partner != nil && t.plane.book.crowded(partner.Agreed.find(forSpeech))
+	return partner != nil && t.plane.crowded(partner.Agreed.find(forSpeech))
 }
 
 // targets lists the copies of what comes in on stream s of leg l, as burst b if
 // that is not nil. Unannounced speech is kept from those who go by its SSRC.
 func (t *change) targets(l *leg, s *stream, b *burst, unannounced bool) []mux.Target {
-	var targets []mux.Target
+	targets, dscp := make([]mux.Target, 0, len(t.call.legs)-1), t.dscp()
 	t.forget()
 	t.call.eachListener(l, s, b, func(listener *leg, out *stream) {
-		if !out.Direction.Receives() || unannounced && t.plane.book.crowded(out) {
+		if !out.Receives || unannounced && t.plane.crowded(out) {
 			return
 		}
-		if to, ok := listener.target(out.Local, &out.Main, t.dscp()); ok && t.first(to) {
+		if to, ok := listener.target(out, mainSide, dscp); ok && (!out.Shared || t.first(to)) {
 			targets = append(targets, to)
 		}
 	})
@@ -217,14 +237,14 @@ func (c *call) eachListener(l *leg, s *stream, b *burst, visit func(*leg, *strea
 // reaches reports whether a member of a floor that we run is sent the burst.
 func (b *burst) reaches(l *leg) bool {
 	_, deaf := slices.BinarySearch(b.Deaf, l.id)
-	return !deaf && (b.live() || l.joined.Before(b.Ended))
+	return !deaf && (b.live() || l.joined < b.Ended)
 }
 
-// target says how to reach the far end of a path from a port of ours.
-func (l *leg) target(local netip.AddrPort, p *path, dscp mux.DSCP) (mux.Target, bool) {
-	to := p.source()
+// target says how to reach the far end of one side of a stream.
+func (l *leg) target(s *stream, at side, dscp mux.DSCP) (mux.Target, bool) {
+	t := mux.Target{Local: s.port(at), To: s.source(at), DSCP: dscp}
 	if l.Settings.Latch == control.LatchAsymmetric {
-		to = p.Signalled
+		t.To = s.Remote[at].addrPort()
 	}
-	return mux.Target{Local: local, To: to, DSCP: dscp}, !p.Muted && to.Port() != 0 && familyOf(to.Addr()) == familyOf(local.Addr())
+	return t, !s.drift().Latches[at].Muted && t.To.Port() != 0 && t.To.Addr().Is4() == t.Local.Addr().Is4()
 }

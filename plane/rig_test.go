@@ -70,7 +70,12 @@ func (r *rig) checkNothingLeaks() {
 		s := r.status()
 		return s.Calls+s.Legs+s.Routes == 0 && s.Ports == 6*len(p.ifaces)
 	})
-	speakers := 0
+	seats, speakers := 0, 0
+	for i := range p.book.shards {
+		p.book.shards[i].mu.RLock()
+		seats += len(p.book.shards[i].seats)
+		p.book.shards[i].mu.RUnlock()
+	}
 	for i := range p.speakers {
 		p.speakers[i].mu.Lock()
 		speakers += len(p.speakers[i].bySSRC)
@@ -79,7 +84,7 @@ func (r *rig) checkNothingLeaks() {
 	p.scheduler.mu.Lock()
 	timers := len(p.scheduler.queue)
 	p.scheduler.mu.Unlock()
-	if left := [...]int{p.calls.Size(), p.owners.Size(), p.book.seats.Size(), p.routes.Size(), speakers, timers}; left != [6]int{} {
+	if left := [...]int{p.calls.Size(), p.owners.Size(), seats, p.routes.Size(), speakers, timers}; left != [6]int{} {
 		r.Errorf("calls, owners, seats, routes, speakers and timers left behind: %v", left)
 	}
 }

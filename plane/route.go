@@ -30,15 +30,16 @@ type terms struct {
 	trunk, opaque  bool
 	warrant        warrant
 	talker         string // empty if withheld
-	announced, end time.Time
+	announced, end moment
 }
 
 // claim is a wish that is lodged with its route. The wish changes under both
 // the call's lock and the route's.
 type claim struct {
 	wish
-	route *route
-	base  mux.Usage // of the route, when the claim was lodged
+	route  *route
+	wanted bool      // scratch, for reroute
+	base   mux.Usage // of the route, when the claim was lodged
 
 	// Guarded by the route's lock.
 	fresh     bool // announced since the last rebuild
@@ -83,16 +84,24 @@ func (w *work) lodge(wanted wish) *claim {
 
 // amend changes a claim, if the wish has changed.
 func (w *work) amend(c *claim, wanted wish) {
-	if c.terms == wanted.terms && slices.Equal(c.targets, wanted.targets) {
+	if c.terms == wanted.terms && sameTargets(c.targets, wanted.targets) {
 		return
 	}
 	c.route.mu.Lock()
 	defer c.route.mu.Unlock()
-	if !wanted.announced.Equal(c.announced) {
+	if wanted.announced != c.announced {
 		c.fresh, c.evicted = true, false
 	}
-	c.wish = wanted
-	w.touch(c.route)
+	// That a burst lingers matters only to the next announcement.
+	c.end = wanted.end
+	if c.terms != wanted.terms || !sameTargets(c.targets, wanted.targets) {
+		c.wish = wanted
+		w.touch(c.route)
+	}
+}
+
+func sameTargets(a, b []mux.Target) bool {
+	return len(a) == len(b) && (len(a) == 0 || &a[0] == &b[0] || slices.Equal(a, b))
 }
 
 func (w *work) withdraw(c *claim) {
@@ -149,18 +158,18 @@ func (r *route) release(out *mux.Batch) {
 func (r *route) admitAnnouncements() {
 	var newest *claim
 	for _, c := range r.claims {
-		if c.fresh && (newest == nil || c.announced.After(newest.announced)) {
+		if c.fresh && (newest == nil || c.announced > newest.announced) {
 			newest = c
 		}
 	}
 	if newest == nil {
 		return
 	}
-	stale := newest.announced.Add(-staleAfter)
-	silent, continues := r.flow.Usage().Last.Before(stale), false
+	stale := newest.announced.add(-staleAfter)
+	silent, continues := momentOf(r.flow.Usage().Last) < stale, false
 	for _, c := range r.claims {
-		lingers := !c.end.IsZero() && !c.end.After(newest.announced)
-		if c != newest && (lingers || silent && c.announced.Before(stale)) {
+		lingers := c.end != 0 && c.end <= newest.announced
+		if c != newest && (lingers || silent && c.announced < stale) {
 			c.evicted = true
 		}
 		continues = continues || !c.evicted && !c.fresh

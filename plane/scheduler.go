@@ -17,7 +17,7 @@ type scheduler struct {
 
 // timer is a call's place in the queue, guarded by the scheduler's lock.
 type timer struct {
-	at    time.Time
+	at    moment
 	place int // from 1; 0 if it is not queued
 }
 
@@ -33,14 +33,14 @@ func (s *scheduler) stop() {
 	s.running.Wait()
 }
 
-// set asks for one wake-up, in place of any other. The zero time asks for none.
-func (s *scheduler) set(c *call, at time.Time) {
+// set asks for one wake-up, in place of any other. Zero asks for none.
+func (s *scheduler) set(c *call, at moment) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if c.timer.place > 0 {
 		heap.Remove(&s.queue, c.timer.place-1)
 	}
-	if c.timer.at = at; at.IsZero() {
+	if c.timer.at = at; at == 0 {
 		return
 	}
 	if heap.Push(&s.queue, c); s.queue[0] == c {
@@ -77,9 +77,9 @@ func (s *scheduler) takeDue(due []*call) ([]*call, time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	const most = 256 // keeps the lock short when many expire together
-	now := time.Now()
+	now := present()
 	for len(s.queue) > 0 && len(due) < most {
-		if wait := s.queue[0].timer.at.Sub(now); wait > 0 {
+		if wait := s.queue[0].timer.at.since(now); wait > 0 {
 			return due, wait
 		}
 		due = append(due, heap.Pop(&s.queue).(*call))
@@ -91,7 +91,7 @@ func (s *scheduler) takeDue(due []*call) ([]*call, time.Duration) {
 type timerQueue []*call
 
 func (q timerQueue) Len() int           { return len(q) }
-func (q timerQueue) Less(i, j int) bool { return q[i].timer.at.Before(q[j].timer.at) }
+func (q timerQueue) Less(i, j int) bool { return q[i].timer.at < q[j].timer.at }
 
 func (q timerQueue) Swap(i, j int) {
 	q[i], q[j] = q[j], q[i]

@@ -44,7 +44,7 @@ func checkChoice[T ~string](field string, value T, choices ...T) error {
 }
 
 func checkPriority(field string, p control.Priority) error {
-	return checkChoice(field, p, control.Normal, control.ImminentPeril, control.Emergency)
+	return checkChoice(field, p, priorities...)
 }
 
 // configureCall applies a call's own settings.
@@ -60,12 +60,13 @@ func (t *change) configureCall(s control.CallSettings) error {
 		if slices.ContainsFunc(c.legs, func(l *leg) bool { return l.negotiates() }) {
 			return refuse(control.ErrConflict, "role: call %q is %s and has exchanged SDP, so it cannot become %s", c.Name, c.Role, s.Role)
 		}
-		c.Role, c.Policy = s.Role, control.FloorPolicy{}
+		c.Role, c.hosting = s.Role, &noHosting
 	}
 	if s.Priority != "" {
 		c.Priority = s.Priority
 	}
-	if s.Floor != nil {
+	if s.Floor != nil && *s.Floor != c.Policy {
+		c.hosting = new(*c.hosting)
 		c.Policy = *s.Floor
 	}
 	if c.relays() && c.Policy != (control.FloorPolicy{}) {
@@ -88,8 +89,15 @@ func (t *change) configureLeg(name control.LegID, s control.LegSettings) error {
 	if err != nil {
 		return refuse(control.ErrInvalid, "leg %q: %v", name, err)
 	}
-	s.MaxPriority, s.Acks = clonePointer(s.MaxPriority), clonePointer(s.Acks)
-	l.Settings, l.SourceIP = s, sourceIP
+	switch s {
+	case plainSettings.LegSettings:
+		l.Settings = &plainSettings
+	case multiplexSettings.LegSettings:
+		l.Settings = &multiplexSettings
+	default:
+		s.MaxPriority, s.Acks = clonePointer(s.MaxPriority), clonePointer(s.Acks)
+		l.Settings = &settings{s, sourceIP}
+	}
 	t.unlearn(l)
 	return nil
 }

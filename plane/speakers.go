@@ -73,12 +73,10 @@ func (x *speakerIndex) drawSSRC() uint32 {
 	}
 }
 
-// indexSpeaker brings the index into line with a leg's bursts.
-func (t *change) indexSpeaker(l *leg) {
-	x, had := t.plane.speakers, l.indexed
-	l.indexed = nil
+// indexSpeaker brings the index into line with an edited leg's bursts.
+func (t *change) indexSpeaker(e edit) {
+	x, l := t.plane.speakers, e.leg
 	put := func(ssrc floor.SSRC, s speaker) {
-		l.indexed = append(l.indexed, ssrc)
 		x.update(ssrc, func(list []speaker) []speaker {
 			if i := slices.IndexFunc(list, func(s speaker) bool { return s.leg == l }); i >= 0 {
 				list[i] = s
@@ -87,23 +85,30 @@ func (t *change) indexSpeaker(l *leg) {
 			return append(list, s)
 		})
 	}
-	if l.Reserved != 0 {
-		put(l.Reserved, speaker{leg: l})
-	}
-	for i := range l.Bursts {
-		if b := &l.Bursts[i]; !b.Blind {
-			s := t.call.speaker(l)
-			if !b.live() || b.Muted {
-				s.outlet = netip.AddrPort{}
-			}
-			put(b.Talker.SSRC, s)
-		}
-	}
-	for _, ssrc := range had {
-		if !slices.Contains(l.indexed, ssrc) {
+	drop := func(ssrc floor.SSRC) {
+		if !l.knows(ssrc) && (ssrc == 0 || ssrc != l.Reserved) {
 			x.update(ssrc, func(list []speaker) []speaker {
 				return slices.DeleteFunc(list, func(s speaker) bool { return s.leg == l })
 			})
+		}
+	}
+	if e.before.Reserved != 0 {
+		drop(e.before.Reserved)
+	}
+	for i := range e.before.Bursts {
+		drop(e.before.Bursts[i].Talker.SSRC)
+	}
+	if len(l.Bursts) == 0 {
+		return
+	}
+	live := t.call.speaker(l)
+	for i := range l.Bursts {
+		switch b := &l.Bursts[i]; {
+		case b.Blind:
+		case b.live() && !b.Muted:
+			put(b.Talker.SSRC, live)
+		case b.live() || b.Ended == t.now || e.before.Agreed != l.Agreed:
+			put(b.Talker.SSRC, speaker{leg: l, source: live.source})
 		}
 	}
 }
@@ -111,11 +116,11 @@ func (t *change) indexSpeaker(l *leg) {
 func (c *call) speaker(l *leg) speaker {
 	s := speaker{leg: l}
 	if in := l.Agreed.find(forSpeech); in != nil {
-		s.source = in.Main.Signalled
+		s.source = in.signalled()
 	}
 	if partner := c.partner(l); partner != nil {
 		if out := partner.Agreed.find(forSpeech); out != nil && out.Shared {
-			s.outlet = out.Main.Signalled
+			s.outlet = out.signalled()
 		}
 	}
 	return s

@@ -22,15 +22,12 @@ func (w *work) receiveOwn(p *mux.Packet) (verdict mux.Verdict) {
 func (t *change) takeMedia(l *leg, p *mux.Packet) mux.Verdict {
 	s := l.Agreed.first(func(s *stream) bool { return s.owns(p.Local) })
 	if s == nil {
-		if p.Kind == mux.KindRTP && l.awaitsAnswer() && p.From.Addr() == l.SourceIP {
+		if p.Kind == mux.KindRTP && l.awaitsAnswer() && p.From.Addr() == l.Settings.Source {
 			return mux.Retry // it has overtaken the answer
 		}
 		return t.drop(mux.DropStranger)
 	}
-	path := &s.Main
-	if p.Local != s.Local {
-		path = &s.RTCP
-	}
+	at := side(p.Local.Port() - s.Local.Port)
 	teaches := true
 	switch {
 	case s.Purpose == forOpaque:
@@ -38,12 +35,12 @@ func (t *change) takeMedia(l *leg, p *mux.Packet) mux.Verdict {
 		t.forget()
 		t.takeReport(l, s, p)
 		return mux.Done
-	case p.Kind == mux.KindOther || path != &s.Main:
+	case p.Kind == mux.KindOther || at != mainSide:
 		return t.drop(mux.DropMalformed)
 	case p.Kind == mux.KindRTP: // a keep-alive may have any type (RFC 6263)
 		teaches = s.hasType(p.PayloadType)
 	}
-	if !t.admit(l, s, path, p.From, teaches) {
+	if !t.admit(l, s, at, p.From, teaches) {
 		return t.drop(mux.DropStranger)
 	}
 	if t.call.active = t.now; p.Kind == mux.KindKeepAlive && s.Purpose != forOpaque {
@@ -57,14 +54,14 @@ func (t *change) takeMedia(l *leg, p *mux.Packet) mux.Verdict {
 func (t *change) judge(l *leg, s *stream) mux.Verdict {
 	c := t.call
 	switch {
-	case !s.Direction.Sends():
+	case !s.Sends:
 		return t.drop(mux.DropNotPermitted)
 	case c.relays() && c.partner(l) == nil:
 		return t.drop(mux.DropNoListener)
 	case !c.arbitrates() || len(l.Bursts) > 0 && !l.Settings.Upstream:
 		return mux.Retry
 	}
-	c.arbiter.Trespass(&t.floor, t.now, l.member())
+	c.arbiter.Trespass(&t.floor, t.now.time(), l.member())
 	if l.Settings.Upstream { // its Floor Taken is late or lost
 		return mux.Retry
 	}
@@ -79,26 +76,26 @@ func (t *change) drop(reason mux.Drop) mux.Verdict {
 
 // receiveSharedSpeech takes RTP on a shared port.
 func (w *work) receiveSharedSpeech(p *mux.Packet) (verdict mux.Verdict) {
-	local, book := p.Local.Addr(), w.plane.book
+	local := p.Local.Addr()
 	if p.Local.Port()%2 != 0 {
 		w.out.Drop(mux.DropMalformed)
 		return mux.Done
 	}
-	if book.get(hostKey(local, p.From.Addr())).signalled == 0 {
+	if w.plane.seat(local, netip.AddrPortFrom(p.From.Addr(), 0), laneSpeech).signalled == 0 {
 		w.out.Drop(mux.DropStranger)
 		return mux.Done
 	}
 	admitted := false
 	for _, l := range w.announcedFrom(floor.SSRC(p.SSRC), p.From) {
 		w.onLeg(l, func(t *change) {
-			if s := l.Agreed.find(forSpeech); s != nil && s.Shared && s.Direction.Sends() && s.Local.Addr() == local {
-				admitted = t.admit(l, s, &s.Main, p.From, s.hasType(p.PayloadType)) || admitted
+			if s := l.Agreed.find(forSpeech); s != nil && s.Shared && s.Sends && s.local().Addr() == local {
+				admitted = t.admit(l, s, mainSide, p.From, s.hasType(p.PayloadType)) || admitted
 			}
 		})
 	}
 	verdict = mux.Retry
-	if id, sole := book.sole(local, p.From, laneSpeech); sole && !admitted {
-		l := w.plane.legs.get(id)
+	if seat := w.plane.seat(local, p.From, laneSpeech); seat.shared == 1 && !admitted {
+		l := w.plane.legs.get(seat.ids)
 		w.onLeg(l, func(t *change) {
 			if s := l.Agreed.find(forSpeech); s != nil {
 				verdict = t.judge(l, s)

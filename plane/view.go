@@ -10,7 +10,7 @@ import (
 
 func (c *call) view() control.Call {
 	v := control.Call{
-		ID: c.Name, Role: c.Role, Priority: c.Priority, Created: c.Created,
+		ID: c.Name, Role: c.Role, Priority: c.Priority, Created: c.Created.time(),
 		Floor: c.viewFloor(), Legs: make(map[control.LegID]control.Leg, len(c.legs)),
 	}
 	if !c.relays() {
@@ -24,7 +24,7 @@ func (c *call) view() control.Call {
 
 func (c *call) viewLeg(l *leg) control.Leg {
 	v := control.Leg{
-		ID: l.Name, LegSettings: l.Settings, State: l.state(), FloorSSRC: control.SSRC(l.id),
+		ID: l.Name, LegSettings: l.Settings.LegSettings, State: l.state(), FloorSSRC: control.SSRC(l.id),
 		Streams: []control.Stream{}, Received: l.received,
 	}
 	v.MaxPriority, v.Acks = clonePointer(v.MaxPriority), clonePointer(v.Acks)
@@ -33,8 +33,8 @@ func (c *call) viewLeg(l *leg) control.Leg {
 	}
 	for _, s := range cmp.Or(l.Agreed, l.Pending).streams() {
 		v.Streams = append(v.Streams, control.Stream{
-			Media: s.ID.Kind, Shared: s.Shared, Local: s.Local.String(),
-			Remote: addressText(s.Main.Signalled), Learnt: addressText(s.Main.Learnt),
+			Media: s.ID.Kind.Value(), Shared: s.Shared, Local: s.local().String(),
+			Remote: addressText(s.signalled()), Learnt: addressText(s.path(mainSide).Learnt),
 		})
 	}
 	for _, claim := range c.claims {

@@ -27,8 +27,9 @@ type work struct {
 	neighbours []floor.SSRC     // legs of other calls whose routes may have to change
 	answered   []*leg           // legs whose early messages are due
 
-	found []*leg              // scratch
-	seen  map[mux.Target]bool // scratch
+	wishes []wish               // scratch
+	found  []*leg               // scratch
+	seen   map[[2]endpoint]bool // scratch
 }
 
 // letter is a control message that waits for its routes.
@@ -98,7 +99,7 @@ func (w *work) send(l *leg, dscp mux.DSCP, m floor.Message) bool {
 	if s == nil {
 		return false
 	}
-	to, ok := l.target(s.Local, &s.Main, dscp)
+	to, ok := l.target(s, mainSide, dscp)
 	if !ok {
 		return false
 	}
@@ -115,14 +116,14 @@ func (w *work) send(l *leg, dscp mux.DSCP, m floor.Message) bool {
 
 // first reports whether t is new since forget. Its DSCP makes no difference.
 func (w *work) first(t mux.Target) bool {
-	t.DSCP = 0
-	if w.seen[t] {
+	key := [2]endpoint{endpointOf(t.Local), endpointOf(t.To)}
+	if w.seen[key] {
 		return false
 	}
 	if w.seen == nil {
-		w.seen = map[mux.Target]bool{}
+		w.seen = map[[2]endpoint]bool{}
 	}
-	w.seen[t] = true
+	w.seen[key] = true
 	return true
 }
 
