@@ -188,6 +188,27 @@ func TestAnUpgradePreemptsAndMovesTheLegWithoutLosingTheFloor(t *testing.T) {
 	cat.hears(bob.talk(ssrc))
 }
 
+func TestAReleaseFromThePortThatAPeerHasJustLeftStillCounts(t *testing.T) {
+	t.Parallel()
+	r := group(t, control.FloorPolicy{})
+	ann, bob := r.member("ann"), r.member("bob")
+	ann.seize()
+	bob.expect(floor.Taken)
+	moved := r.peer().end()
+	moved.ssrc = ann.ssrc
+	must(r.plane.PutCall(r.ctx, "g", control.CallSettings{Priority: control.Emergency}))(t)
+	moved.told(r.plane.Invite(r.ctx, "g", "ann"))
+	must(r.plane.Answer(r.ctx, "g", "ann", moved.sdp()))(t)
+
+	ann.floor.send(moved.floorPort(), ann.message(floor.Release).Message())
+	r.dropped(mux.DropStranger, 1) // nothing was on its way to the new port
+	ann.say(ann.message(floor.Release))
+	moved.expect(floor.Idle)
+	if n := r.status().Drops[mux.DropStranger.String()]; n != 1 {
+		t.Errorf("%d messages were dropped", n)
+	}
+}
+
 func TestADispatcherGrantsRevokesAndClearsTheQueue(t *testing.T) {
 	t.Parallel()
 	r := group(t, control.FloorPolicy{})
