@@ -21,6 +21,9 @@ import (
 	"mediaproxy/internal/sdp"
 )
 
+// maxHeld bounds the messages that Hold keeps; the latest matter most.
+const maxHeld = 16
+
 // Frame is one packet's worth of speech.
 type Frame struct {
 	At        time.Duration // when it is sent, from the first frame
@@ -38,6 +41,8 @@ type Handset struct {
 	sockets *Sockets   // that it sends from
 	spare   *Sockets   // nil until Spare
 	watcher Watcher
+	holding bool
+	held    []floor.Message // from Hold until Connect
 	proxy   Session
 	machine *floor.Participant
 	out     floor.Output
@@ -113,6 +118,14 @@ func (h *Handset) Move() {
 	h.sockets, h.spare = h.spare, h.sockets
 }
 
+// Hold keeps floor messages back until the next Connect. Those about an implicit
+// request may overtake the answer that says whether it was taken.
+func (h *Handset) Hold() {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.holding = true
+}
+
 // Connect starts the call, with what the proxy said in its SDP. Call it again
 // after each later offer and answer.
 func (h *Handset) Connect(proxy Session) {
@@ -121,6 +134,10 @@ func (h *Handset) Connect(proxy Session) {
 		ssrc, _ := proxy.Params.Number(sdp.AudioSSRC)
 		granted := proxy.Params.Has(sdp.Granted)
 		h.machine.Start(&h.out, now, floor.Answer{Accepted: granted || proxy.Params.Has(sdp.ImplicitRequest), Granted: granted, SSRC: floor.SSRC(ssrc)})
+		for _, m := range h.held {
+			_ = h.machine.Receive(&h.out, now, m) // as in onMessage
+		}
+		h.holding, h.held = false, nil
 	})
 }
 
@@ -218,8 +235,11 @@ func (h *Handset) onSpeech(packet []byte) {
 
 func (h *Handset) onMessage(m floor.Message) {
 	h.step(func(now time.Time) {
-		// A server that does not multiplex writes any SSRC.
-		if m.SSRC() == h.Session.FloorSSRC || h.proxy.FloorSSRC == 0 {
+		switch {
+		case m.SSRC() != h.Session.FloorSSRC && h.proxy.FloorSSRC != 0: // a server that does not multiplex writes any
+		case h.holding:
+			h.held = append(h.held[max(0, len(h.held)-maxHeld+1):], slices.Clone(m))
+		default:
 			_ = h.machine.Receive(&h.out, now, m) // one with no procedure is ignored (§6.2.4.1)
 		}
 	})

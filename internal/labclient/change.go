@@ -11,6 +11,7 @@ import (
 	"mediaproxy/control"
 	"mediaproxy/internal/handset"
 	"mediaproxy/internal/mcxml"
+	"mediaproxy/internal/sdp"
 	"mediaproxy/internal/sipstack"
 )
 
@@ -83,7 +84,10 @@ func (call *Call) reoffer(r reoffer) {
 		return
 	}
 	call.offering = true
-	before := call.media.own
+	before, asks := call.media.own, r.session.Params.Has(sdp.ImplicitRequest)
+	if asks {
+		call.Handset.Hold()
+	}
 	request := attach(call.invite(r.headers...), append(mcxml.Parts{call.media.describe(r.session)}, r.parts...)...)
 	call.client.send(call.dialog, request, func(response *sipstack.Message) {
 		if response.Status < 200 {
@@ -96,7 +100,10 @@ func (call *Call) reoffer(r reoffer) {
 		}
 		err := refusalIn(response)
 		if err != nil {
-			call.media.own = before
+			if call.media.own = before; asks {
+				call.media.peer.Params = withoutRequest(call.media.peer.Params)
+				call.reconnect(before)
+			}
 			if r.done(response, err); response.Status == 408 || response.Status == 481 { // RFC 3261 section 12.2.1.2
 				call.bye(fmt.Errorf("the server has lost the call: %w", err))
 			}

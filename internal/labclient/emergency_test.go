@@ -5,11 +5,13 @@ import (
 	"errors"
 	"strings"
 	"testing"
+	"time"
 
 	"mediaproxy/control"
 	"mediaproxy/floor"
 	"mediaproxy/internal/handset"
 	"mediaproxy/internal/mcxml"
+	"mediaproxy/internal/sdp"
 	"mediaproxy/internal/sipstack"
 )
 
@@ -102,6 +104,23 @@ func TestUpgradeAndCancelMoveToOtherPorts(t *testing.T) { // clause 6.2.1
 	s.must(next(t, done))
 	equal(t, "cancelled", call.State().Emergency, Emergency{})
 	equal(t, "priority", call.State().Priority, control.Normal)
+}
+
+func TestFloorMessagesMayOvertakeTheAnswerToAnUpgrade(t *testing.T) { // TS 24.380 §6.2.4.2.2
+	s := newServer(t)
+	call, _ := s.connect(toBob)
+	done, upgrade := s.change(call, Change{Emergency: true, Talk: true})
+	queued := floor.Build(nil, floor.QueuePositionInfo, 0).QueueInfo(floor.QueueInfo{Position: 1})
+	s.must(s.sockets.SendMessage(s.sessionIn(upgrade), queued.Message()))
+	time.Sleep(20 * time.Millisecond) // were it handled now, it would be answered with Floor Release
+	s.session.Params = sdp.Params{}.With(sdp.ImplicitRequest)
+	s.accept(upgrade, mcxml.Parts{s.sdp()})
+	s.must(next(t, done))
+	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	defer cancel()
+	_, err := call.Handset.Await(ctx, floor.EventQueued)
+	s.must(err)
+	equal(t, "floor messages", len(s.control), 0)
 }
 
 func TestAnswerToAnUpgradeMovesOnlyAMultiplexedCall(t *testing.T) { // clause 6.2.2
