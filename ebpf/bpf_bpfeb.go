@@ -18,16 +18,17 @@ type bpfAddress struct {
 	Word [4]uint32
 }
 
-type bpfChunk struct {
+type bpfBucket struct {
 	_       structs.HostLayout
-	Left    uint32
-	Targets [16]bpfTarget
+	Slots   [7]uint32
+	Passers uint32
 }
 
-type bpfChunkKey struct {
-	_     structs.HostLayout
-	List  uint32
-	Index uint32
+type bpfChunk struct {
+	_       structs.HostLayout
+	Count   uint32
+	Next    uint32
+	Targets [16]bpfTarget
 }
 
 type bpfHandover struct {
@@ -58,21 +59,11 @@ type bpfKey struct {
 	Any       uint16
 }
 
-type bpfMeter struct {
-	_       structs.HostLayout
-	Packets uint64
-	Bytes   uint64
-	First   uint64
-	Last    uint64
-	Seen    [4]uint64
-}
-
 type bpfRoute struct {
 	_     structs.HostLayout
+	Key   bpfKey
+	Flags uint32
 	List  uint32
-	Tag   uint16
-	Flags uint16
-	Meter uint32
 	Ssrc  uint32
 	Last  bpfTarget
 }
@@ -80,10 +71,10 @@ type bpfRoute struct {
 type bpfRouteFlag uint32
 
 const (
-	bpfRouteFlagROUTE_REWRITE bpfRouteFlag = 1
-	bpfRouteFlagROUTE_TRUNK   bpfRouteFlag = 2
-	bpfRouteFlagROUTE_OPAQUE  bpfRouteFlag = 4
-	bpfRouteFlagROUTE_SILENT  bpfRouteFlag = 8
+	bpfRouteFlagROUTE_REWRITE bpfRouteFlag = 67108864
+	bpfRouteFlagROUTE_TRUNK   bpfRouteFlag = 134217728
+	bpfRouteFlagROUTE_OPAQUE  bpfRouteFlag = 268435456
+	bpfRouteFlagROUTE_SILENT  bpfRouteFlag = 536870912
 )
 
 type bpfTarget struct {
@@ -99,6 +90,12 @@ type bpfTarget struct {
 	Tos       uint8
 }
 
+type bpfTier struct {
+	_     structs.HostLayout
+	Start uint32
+	Size  uint32
+}
+
 type bpfTotals struct {
 	_          structs.HostLayout
 	Copies     uint64
@@ -112,6 +109,7 @@ type bpfTotals struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	bpfMapBuckets        = "buckets"
 	bpfMapChunks         = "chunks"
 	bpfMapHandovers      = "handovers"
 	bpfMapHops           = "hops"
@@ -120,13 +118,18 @@ const (
 	bpfMapTotals         = "totals"
 	bpfProgMediaproxyTc  = "mediaproxy_tc"
 	bpfProgMediaproxyXdp = "mediaproxy_xdp"
+	bpfVarChunkType      = "chunk_type"
 	bpfVarHandoverType   = "handover_type"
+	bpfVarHashSeed       = "hash_seed"
 	bpfVarHighPort       = "high_port"
 	bpfVarLeaseEnd       = "lease_end"
 	bpfVarLocalCount     = "local_count"
 	bpfVarLocals         = "locals"
 	bpfVarLowPort        = "low_port"
+	bpfVarMeterType      = "meter_type"
 	bpfVarRouteFlagType  = "route_flag_type"
+	bpfVarRouteType      = "route_type"
+	bpfVarTiers          = "tiers"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -179,6 +182,7 @@ type bpfProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
+	Buckets   *ebpf.MapSpec `ebpf:"buckets"`
 	Chunks    *ebpf.MapSpec `ebpf:"chunks"`
 	Handovers *ebpf.MapSpec `ebpf:"handovers"`
 	Hops      *ebpf.MapSpec `ebpf:"hops"`
@@ -191,13 +195,18 @@ type bpfMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfVariableSpecs struct {
+	ChunkType     *ebpf.VariableSpec `ebpf:"chunk_type"`
 	HandoverType  *ebpf.VariableSpec `ebpf:"handover_type"`
+	HashSeed      *ebpf.VariableSpec `ebpf:"hash_seed"`
 	HighPort      *ebpf.VariableSpec `ebpf:"high_port"`
 	LeaseEnd      *ebpf.VariableSpec `ebpf:"lease_end"`
 	LocalCount    *ebpf.VariableSpec `ebpf:"local_count"`
 	Locals        *ebpf.VariableSpec `ebpf:"locals"`
 	LowPort       *ebpf.VariableSpec `ebpf:"low_port"`
+	MeterType     *ebpf.VariableSpec `ebpf:"meter_type"`
 	RouteFlagType *ebpf.VariableSpec `ebpf:"route_flag_type"`
+	RouteType     *ebpf.VariableSpec `ebpf:"route_type"`
+	Tiers         *ebpf.VariableSpec `ebpf:"tiers"`
 }
 
 // bpfObjects contains all objects after they have been loaded into the kernel.
@@ -220,6 +229,7 @@ func (o *bpfObjects) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
+	Buckets   *ebpf.Map `ebpf:"buckets"`
 	Chunks    *ebpf.Map `ebpf:"chunks"`
 	Handovers *ebpf.Map `ebpf:"handovers"`
 	Hops      *ebpf.Map `ebpf:"hops"`
@@ -230,6 +240,7 @@ type bpfMaps struct {
 
 func (m *bpfMaps) Close() error {
 	return _BpfClose(
+		m.Buckets,
 		m.Chunks,
 		m.Handovers,
 		m.Hops,
@@ -243,13 +254,18 @@ func (m *bpfMaps) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfVariables struct {
+	ChunkType     *ebpf.Variable `ebpf:"chunk_type"`
 	HandoverType  *ebpf.Variable `ebpf:"handover_type"`
+	HashSeed      *ebpf.Variable `ebpf:"hash_seed"`
 	HighPort      *ebpf.Variable `ebpf:"high_port"`
 	LeaseEnd      *ebpf.Variable `ebpf:"lease_end"`
 	LocalCount    *ebpf.Variable `ebpf:"local_count"`
 	Locals        *ebpf.Variable `ebpf:"locals"`
 	LowPort       *ebpf.Variable `ebpf:"low_port"`
+	MeterType     *ebpf.Variable `ebpf:"meter_type"`
 	RouteFlagType *ebpf.Variable `ebpf:"route_flag_type"`
+	RouteType     *ebpf.Variable `ebpf:"route_type"`
+	Tiers         *ebpf.Variable `ebpf:"tiers"`
 }
 
 // bpfPrograms contains all programs after they have been loaded into the kernel.

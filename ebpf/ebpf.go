@@ -11,7 +11,7 @@ import (
 	"mediaproxy/mux"
 )
 
-//go:generate go tool bpf2go -cc clang-14 -strip llvm-strip-14 -tags linux -type target -type handover -type route_flag bpf bpf/programs.c -- -mcpu=v3 -Wall -Werror -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu
+//go:generate go tool bpf2go -cc clang-14 -strip llvm-strip-14 -tags linux -type target -type key -type route -type chunk -type handover -type route_flag bpf bpf/programs.c -- -mcpu=v3 -fno-strict-aliasing -Wall -Werror -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu
 
 // Mode says which programs forward.
 type Mode string

@@ -98,12 +98,13 @@ func TestJoinsAndLeavesCostOthersNothing(t *testing.T) {
 
 func TestRetiredListsMakeRoomWhenTheMapIsFull(t *testing.T) {
 	p := newProxy(t)
-	lists, err := newListTable(p.path.objects.Chunks) // one that nobody reaps
-	p.must(err)
-	defer func() { p.must(lists.Close()) }()
+	lists := listTable{newPool(p.path.routes.lists.chunks.segmented, "target lists")} // one that nobody reaps
 	largest := make([]bpfTarget, mux.MaxTargets)
-	var last list
-	for range minChunks * chunkTargets / mux.MaxTargets {
+	var (
+		last list
+		err  error
+	)
+	for range minChunks*chunkTargets/mux.MaxTargets - 1 { // chunk 0 is never lent
 		last, err = lists.write(largest)
 		p.must(err)
 	}

@@ -45,14 +45,6 @@ func (ls locals) key(k mux.Key) (bpfKey, bool) {
 	return key, true
 }
 
-// tag is key_tag of bpf/route.h.
-func (k *bpfKey) tag() uint16 {
-	const factor = 0x9e3779b1
-	where := k.From.Word[0] + k.From.Word[1] + k.From.Word[2] + k.From.Word[3] + uint32(k.Local)
-	what := k.Ssrc + (uint32(k.FromPort)<<16 | uint32(k.LocalPort))
-	return uint16((where*factor + what) * factor >> 16)
-}
-
 func wireTarget(t mux.Target, local int, hop hopID) bpfTarget {
 	return bpfTarget{
 		To: wireAddress(t.To.Addr()), ToPort: wire16(t.To.Port()),

@@ -10,6 +10,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/cilium/ebpf"
+	"github.com/puzpuzpuz/xsync/v4"
 	"golang.org/x/sys/unix"
 
 	"mediaproxy/mux"
@@ -30,7 +32,6 @@ type Path struct {
 	locals      locals
 	meters      *meterTable
 	hops        *hopTable
-	lists       *listTable
 	routes      *routeTable
 	handovers   *handoverQueue
 	watcher     *watcher
@@ -74,11 +75,20 @@ func (p *Path) open(cfg Config, attach attacher) error {
 	if p.locals, devices, err = findDevices(host, cfg.Addrs, p.log); err != nil {
 		return err
 	}
-	if err := loadProgram(cfg, &p.objects); err != nil {
+	shape := newIndexShape(cfg.MaxRoutes)
+	specs, err := loadProgram(cfg, shape, &p.objects)
+	if err != nil {
 		return err
 	}
 	p.held = append(p.held, &p.objects)
-	if err := p.openTables(host); err != nil {
+	if p.hops, err = newHopTable(p.objects.Hops, host); err != nil {
+		return err
+	}
+	p.held = append(p.held, p.hops)
+	if err := p.openTables(specs, shape, cfg.MaxRoutes); err != nil {
+		return err
+	}
+	if err := p.openFeeds(); err != nil {
 		return err
 	}
 	p.renewLease()
@@ -86,30 +96,56 @@ func (p *Path) open(cfg Config, attach attacher) error {
 	return p.attach(host, devices, cfg.Mode, attach)
 }
 
-func (p *Path) openTables(host *host) (err error) {
-	if p.meters, err = newMeterTable(p.objects.Meters); err != nil {
+// openTables opens what Go writes for the programs.
+func (p *Path) openTables(specs map[string]*ebpf.MapSpec, shape indexShape, maxRoutes int) error {
+	meters, err := openSegmented[mux.Meter](p, p.objects.Meters, specs[bpfMapMeters])
+	if err != nil {
 		return err
 	}
-	p.held = append(p.held, p.meters)
-	if p.hops, err = newHopTable(p.objects.Hops, host); err != nil {
+	records, err := openSegmented[bpfRoute](p, p.objects.Routes, specs[bpfMapRoutes])
+	if err != nil {
 		return err
 	}
-	p.held = append(p.held, p.hops)
-	if p.lists, err = newListTable(p.objects.Chunks); err != nil {
+	chunks, err := openSegmented[bpfChunk](p, p.objects.Chunks, specs[bpfMapChunks])
+	if err != nil {
 		return err
 	}
-	p.held = append(p.held, p.lists)
+	index, err := newRouteIndex(p.objects.Buckets, shape)
+	if err != nil {
+		return err
+	}
+	p.held = append(p.held, index)
+	p.meters = &meterTable{segmented: meters, slots: slots{end: uint32(maxRoutes)}}
+	p.routes = &routeTable{
+		records: newPool(records, "routes"), index: index, lists: listTable{newPool(chunks, "target lists")},
+		installed: xsync.NewMap[bpfKey, *installed](), locals: p.locals, hops: p.hops, log: p.log,
+	}
+	p.running.Go(func() { p.routes.records.reap(p.done) })
+	p.running.Go(func() { p.routes.lists.chunks.reap(p.done) })
+	return nil
+}
+
+func openSegmented[T any](p *Path, outer *ebpf.Map, spec *ebpf.MapSpec) (*segmented[T], error) {
+	s, err := newSegmented[T](outer, spec.InnerMap)
+	if err != nil {
+		return nil, err
+	}
+	p.held = append(p.held, s)
+	p.running.Go(func() { s.growAhead(p.done) })
+	return s, nil
+}
+
+// openFeeds opens what Go reads: copies from the program, and the host's events.
+func (p *Path) openFeeds() (err error) {
 	if p.handovers, err = newHandoverQueue(p.objects.Handovers, p.locals); err != nil {
 		return err
 	}
 	p.readers = append(p.readers, p.handovers)
-	p.routes = newRouteTable(p.objects.Routes, p.locals, p.hops, p.lists, p.log)
 	if p.watcher, err = newWatcher(p.hops, p.routes.followMoves, p.log); err != nil {
 		return err
 	}
 	p.readers = append(p.readers, p.watcher)
 	p.watcher.start(&p.running, p.done)
-	p.running.Go(func() { p.lists.reap(p.done) })
 	return nil
 }
 
@@ -144,7 +180,7 @@ func (p *Path) Put(k mux.Key, r mux.Route, m *mux.Meter) error {
 	if !served {
 		return nil
 	}
-	meter, ok := p.meters.index(m)
+	meter, ok := p.meters.id(m)
 	if !ok {
 		p.routes.delete(key)
 		return errors.New("the route's meter is not in the kernel")
@@ -219,6 +255,16 @@ func sleep(d time.Duration, done <-chan struct{}) bool {
 type signal chan struct{}
 
 func newSignal() signal { return make(signal, 1) }
+
+// await reports false if done is closed first.
+func (s signal) await(done <-chan struct{}) bool {
+	select {
+	case <-done:
+		return false
+	case <-s:
+		return true
+	}
+}
 
 func (s signal) raise() {
 	select {

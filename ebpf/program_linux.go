@@ -17,31 +17,37 @@ import (
 
 const (
 	maxLocals = 64 // MAX_LOCALS in bpf/maps.h
-	// routeLimit keeps the meters within the 4 GB that an array can have.
-	routeLimit = 1 << 25
+	// routeLimit leaves ids for the routes that wait to be freed.
+	routeLimit  = 1 << (idBits - 1)
+	spareRoutes = 1 << 16
 	// However few the routes, the largest group can be replaced many times
 	// before its old lists are freed.
 	minChunks = 16 * mux.MaxTargets / chunkTargets
 )
 
-// loadProgram sizes the maps, and loads them and the program into the kernel.
-func loadProgram(cfg Config, objects *bpfObjects) error {
+// loadProgram sizes the maps, and loads them and the programs into the kernel.
+// It returns the maps' descriptions.
+func loadProgram(cfg Config, shape indexShape, objects *bpfObjects) (map[string]*ebpf.MapSpec, error) {
 	switch {
 	case len(cfg.Addrs) > maxLocals:
-		return fmt.Errorf("the kernel path takes at most %d media addresses, not %d", maxLocals, len(cfg.Addrs))
+		return nil, fmt.Errorf("the kernel path takes at most %d media addresses, not %d", maxLocals, len(cfg.Addrs))
 	case cfg.MaxRoutes < 0 || cfg.MaxRoutes > routeLimit:
-		return fmt.Errorf("the kernel path holds 1 to %d routes, not %d", routeLimit, cfg.MaxRoutes)
+		return nil, fmt.Errorf("the kernel path holds 1 to %d routes, not %d", routeLimit, cfg.MaxRoutes)
 	}
 	if err := checkKernel(); err != nil {
-		return err
+		return nil, err
 	}
 	spec, err := loadBpf()
 	if err != nil {
-		return err
+		return nil, err
 	}
-	spec.Maps[bpfMapRoutes].MaxEntries = uint32(cfg.MaxRoutes)
-	spec.Maps[bpfMapMeters].MaxEntries = uint32(cfg.MaxRoutes)
-	spec.Maps[bpfMapChunks].MaxEntries = uint32(max(cfg.MaxRoutes/2, minChunks))
+	for name, items := range map[string]int{
+		bpfMapRoutes: cfg.MaxRoutes + spareRoutes, bpfMapMeters: cfg.MaxRoutes, bpfMapChunks: max(cfg.MaxRoutes/2, minChunks),
+	} {
+		m := spec.Maps[name]
+		m.MaxEntries = (uint32(items) + m.InnerMap.MaxEntries - 1) / m.InnerMap.MaxEntries
+	}
+	spec.Maps[bpfMapBuckets].MaxEntries = shape.buckets()
 	var addrs [maxLocals]bpfAddress
 	for i, addr := range cfg.Addrs {
 		addrs[i] = wireAddress(addr)
@@ -49,20 +55,22 @@ func loadProgram(cfg Config, objects *bpfObjects) error {
 	err = errors.Join(
 		spec.Variables[bpfVarLocals].Set(addrs),
 		spec.Variables[bpfVarLocalCount].Set(uint32(len(cfg.Addrs))),
+		spec.Variables[bpfVarTiers].Set(shape.tiers),
+		spec.Variables[bpfVarHashSeed].Set(shape.seed),
 		spec.Variables[bpfVarLowPort].Set(cfg.Low),
 		spec.Variables[bpfVarHighPort].Set(cfg.High),
 	)
 	if err != nil {
-		return fmt.Errorf("configure the BPF program: %w", err)
+		return nil, fmt.Errorf("configure the BPF program: %w", err)
 	}
 	// Frames in several pieces came with this helper, in Linux 5.18.
 	if features.HaveProgramHelper(ebpf.XDP, asm.FnXdpGetBuffLen) != nil {
 		spec.Programs[bpfProgMediaproxyXdp].Flags &^= unix.BPF_F_XDP_HAS_FRAGS
 	}
 	if err := spec.LoadAndAssign(objects, nil); err != nil {
-		return fmt.Errorf("the kernel refused the BPF program: %w", err)
+		return nil, fmt.Errorf("the kernel refused the BPF program: %w", err)
 	}
-	return nil
+	return spec.Maps, nil
 }
 
 // checkKernel names the usual obstacles, which the loader would report obscurely.

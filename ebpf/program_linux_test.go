@@ -45,20 +45,34 @@ func TestACarriedSumStaysRight(t *testing.T) {
 	}
 }
 
-func TestIdleMapsAreSmall(t *testing.T) {
-	l := newLab(t)
-	cfg := l.config()
-	cfg.MaxRoutes = 0
-	maps := l.load(cfg, attachBest).objects.bpfMaps
-	var total uint64
-	for _, m := range []*ebpf.Map{maps.Routes, maps.Chunks, maps.Hops, maps.Meters, maps.Totals, maps.Handovers} {
+// mapBytes is the kernel's memory for all of the maps.
+func (p *proxy) mapBytes() (total uint64) {
+	o, routes := p.path.objects, p.path.routes
+	for _, m := range slices.Concat([]*ebpf.Map{o.Routes, o.Chunks, o.Meters, o.Buckets, o.Hops, o.Totals, o.Handovers},
+		routes.records.maps(), routes.lists.chunks.maps(), p.path.meters.maps()) {
 		info, err := m.Info()
-		l.must(err)
+		p.must(err)
 		size, _ := info.Memlock()
 		total += size
 	}
-	if total < 12<<20 || total > 24<<20 {
-		t.Errorf("at the default size the maps take %d KB", total>>10)
+	return total
+}
+
+func (s *segmented[T]) maps() (maps []*ebpf.Map) {
+	for _, part := range *s.segments.Load() {
+		maps = append(maps, part.kernel)
+	}
+	return maps
+}
+
+func TestMapsAreSmallUntilUsed(t *testing.T) {
+	for maxRoutes, megabytes := range map[int]uint64{defaultMaxRoutes: 8, 2_000_000: 27} {
+		l := newLab(t)
+		cfg := l.config()
+		cfg.MaxRoutes = maxRoutes
+		if size := l.start(cfg, attachBest).mapBytes(); size < megabytes<<19 || size > megabytes<<20 {
+			t.Errorf("for %d routes the maps take %d KB, want nearly %d MB", maxRoutes, size>>10, megabytes)
+		}
 	}
 }
 
@@ -97,8 +111,8 @@ func BenchmarkProgram(b *testing.B) {
 	self := p.port4
 	p.relay(p.peer4(), p.peerPort(4, 6000))
 	key, _ := p.path.locals.key(p.key(self, talkerSSRC))
-	route := bpfRoute{Tag: key.tag(), Last: wireTarget(mux.Target{Local: self, To: self}, 0, noHop+1)}
-	p.must(p.path.objects.Routes.Put(&key, &route))
+	route := bpfRoute{Key: key, Last: wireTarget(mux.Target{Local: self, To: self}, 0, noHop+1)}
+	p.must(p.path.routes.publish(&route, new(installed)))
 	verdict, each, err := p.path.objects.MediaproxyTc.Benchmark(p.testFrame(self, 74), b.N, b.ResetTimer)
 	if err != nil || verdict != verdictRedirect {
 		b.Fatalf("verdict %d, %v", verdict, err)

@@ -5,9 +5,7 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
-	"unsafe"
 
-	"github.com/cilium/ebpf"
 	"github.com/puzpuzpuz/xsync/v4"
 
 	"mediaproxy/mux"
@@ -16,26 +14,25 @@ import (
 // routeTable writes routes to the kernel, and remembers them so that they can
 // follow a change of next hop.
 type routeTable struct {
-	kernel    *ebpf.Map
+	records   *pool[bpfRoute]
+	index     *routeIndex
 	installed *xsync.Map[bpfKey, *installed]
 	locals    locals
 	hops      *hopTable
-	lists     *listTable
+	lists     listTable
 	log       *slog.Logger
 }
 
 // installed is a route that the kernel has. Calls for one key come in turn, so
 // mu only keeps out followMoves.
 type installed struct {
-	mu    sync.Mutex
-	route mux.Route
-	meter uint32
-	ways  []*way // one for each target
-	list  list
-}
-
-func newRouteTable(kernel *ebpf.Map, ls locals, hops *hopTable, lists *listTable, log *slog.Logger) *routeTable {
-	return &routeTable{kernel: kernel, installed: xsync.NewMap[bpfKey, *installed](), locals: ls, hops: hops, lists: lists, log: log}
+	mu     sync.Mutex
+	route  mux.Route
+	meter  uint32
+	ways   []*way // one for each target
+	list   list
+	record uint32
+	place  place
 }
 
 func (t *routeTable) put(key bpfKey, r mux.Route, meter uint32) error {
@@ -79,7 +76,7 @@ func (t *routeTable) write(key bpfKey, in *installed) error {
 	if err := t.check(in.route.Targets); err != nil {
 		return err
 	}
-	value := bpfRoute{Tag: key.tag(), Flags: uint16(routeFlags(in.route)), Meter: in.meter, Ssrc: wire32(uint32(in.route.SSRC))}
+	value := bpfRoute{Key: key, Flags: uint32(routeFlags(in.route)) | in.meter, Ssrc: wire32(uint32(in.route.SSRC))}
 	ways := t.hops.acquire(in.route.Targets)
 	targets := make([]bpfTarget, len(ways))
 	for i, target := range in.route.Targets {
@@ -93,10 +90,8 @@ func (t *routeTable) write(key bpfKey, in *installed) error {
 		t.hops.release(ways)
 		return err
 	}
-	value.List = l.id
-	if err = t.kernel.Put(unsafe.Pointer(&key), unsafe.Pointer(&value)); err != nil {
-		err = explainFull(err, "routes")
-	} else {
+	value.List = l.first()
+	if err = t.publish(&value, in); err == nil {
 		in.ways, ways = ways, in.ways
 		in.list, l = l, in.list
 	}
@@ -105,11 +100,32 @@ func (t *routeTable) write(key bpfKey, in *installed) error {
 	return err
 }
 
+// publish makes value what the programs find, in one step.
+func (t *routeTable) publish(value *bpfRoute, in *installed) error {
+	id, err := t.records.take()
+	if err != nil {
+		return err
+	}
+	*t.records.at(id) = *value
+	if in.record != 0 {
+		in.place.repoint(id)
+		t.records.retire(in.record)
+	} else if in.place, err = t.index.insert(&value.Key, id); err != nil {
+		t.records.retire(id)
+		return err
+	}
+	in.record = id
+	return nil
+}
+
 func (t *routeTable) erase(key bpfKey, in *installed) {
-	_ = t.kernel.Delete(unsafe.Pointer(&key)) // fails only if it is not there
+	if in.record != 0 {
+		t.index.remove(&key, in.place)
+		t.records.retire(in.record)
+	}
 	t.hops.release(in.ways)
 	t.lists.retire(in.list)
-	in.ways, in.list = nil, list{}
+	in.ways, in.list, in.record = nil, nil, 0
 }
 
 func (t *routeTable) check(targets []mux.Target) error {

@@ -158,14 +158,24 @@ func TestAFailedPutLeavesNoRoute(t *testing.T) {
 func (p *proxy) wantNothingLeft() {
 	p.Helper()
 	p.eventually("the maps are empty", func() bool {
-		route, _ := p.path.objects.Routes.NextKeyBytes(nil)
-		chunk, _ := p.path.objects.Chunks.NextKeyBytes(nil)
-		return route == nil && chunk == nil
+		return p.path.routes.records.lent() == 0 && p.path.routes.lists.chunks.lent() == 0
 	})
+	for i := range p.path.routes.index.items {
+		if p.path.routes.index.items[i] != (bucket{}) {
+			p.Fatalf("bucket %d is not empty", i)
+		}
+	}
 	p.path.hops.sweep(0)
 	if ways, hops := p.tableSizes(); ways != 0 || hops != 0 {
 		p.Errorf("%d ways and %d hops are left", ways, hops)
 	}
+}
+
+// lent counts the items that are in use, or wait to be freed.
+func (p *pool[T]) lent() int {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return int(p.next) - 1 - len(p.free)
 }
 
 func (p *proxy) tableSizes() (ways, hops int) {
@@ -173,25 +183,6 @@ func (p *proxy) tableSizes() (ways, hops int) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return len(t.ways), len(t.hops)
-}
-
-func TestARouteInReusedMemoryIsNotFollowed(t *testing.T) {
-	p := newProxy(t)
-	talker, listener, otherTalker, otherListener := p.peer4(), p.peer4(), p.peer4(), p.peer4()
-	p.relay(talker, listener.addr)
-	key, _ := p.path.locals.key(p.key(talker.addr, talkerSSRC))
-	otherKey, _ := p.path.locals.key(p.key(otherTalker.addr, talkerSSRC))
-	p.relay(otherTalker, otherListener.addr)
-
-	var other bpfRoute
-	p.must(p.path.objects.Routes.Lookup(&otherKey, &other))
-	if other.Tag == key.tag() { // one pair of ports in 65,536
-		other.Tag++
-	}
-	p.must(p.path.objects.Routes.Put(&key, &other))
-	listener.hears(talker.talk(p.port4, 1)...)
-	otherListener.hears()
-	p.wantCopies(0, 1)
 }
 
 func TestSlotsRestBeforeReuse(t *testing.T) {

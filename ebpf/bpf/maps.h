@@ -7,6 +7,30 @@
 #define MAX_TARGETS 16384 // mux.MaxTargets
 #define CHUNK_TARGETS 16
 
+// Routes, chunks and meters lie in arrays that Go writes directly, and extends a
+// segment at a time. So memory follows the load, and what is in use lies close
+// together: a cache or TLB miss costs more than all of the program's work.
+#define SEGMENTED(name, item, length)                                                                                  \
+	struct {                                                                                                       \
+		__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);                                                              \
+		__uint(max_entries, 1);                                                                                \
+		__type(key, __u32);                                                                                    \
+		__array(values, struct {                                                                               \
+			__uint(type, BPF_MAP_TYPE_ARRAY);                                                              \
+			__uint(map_flags, BPF_F_MMAPABLE);                                                             \
+			__uint(max_entries, length);                                                                   \
+			__uint(key_size, sizeof(__u32));                                                               \
+			__uint(value_size, sizeof(struct item));                                                       \
+		});                                                                                                    \
+	} name SEC(".maps");                                                                                           \
+	struct item *item##_type __attribute__((unused)); /* for bpf2go */                                             \
+	static __always_inline struct item *item##_at(__u32 id)                                                        \
+	{                                                                                                              \
+		__u32 outer = id / length, inner = id % length;                                                        \
+		void *segment = bpf_map_lookup_elem(&name, &outer);                                                    \
+		return segment ? bpf_map_lookup_elem(segment, &inner) : NULL;                                          \
+	}
+
 // The media addresses, which keys and targets name by index, and their ports.
 const volatile struct address locals[MAX_LOCALS];
 const volatile __u32 local_count;
@@ -32,48 +56,50 @@ struct target {
 	__u8 tos;
 };
 
+#define ID_BITS 26 // of a route, a chunk or a meter
+#define ID_MASK ((1 << ID_BITS) - 1)
+
 enum route_flag {
-	ROUTE_REWRITE = 1,
-	ROUTE_TRUNK = 2,
-	ROUTE_OPAQUE = 4,
-	ROUTE_SILENT = 8, // it has no target
+	ROUTE_REWRITE = 1 << ID_BITS,
+	ROUTE_TRUNK = 2 << ID_BITS,
+	ROUTE_OPAQUE = 4 << ID_BITS,
+	ROUTE_SILENT = 8 << ID_BITS, // it has no target
 };
 
-// With its key and the kernel's overhead, a route fills two cache lines.
+// A route fills one cache line. Like a chunk, it never changes, and outlasts
+// every packet that may be reading it.
 struct route {
-	__u32 list; // the chunks that hold every target but the last; 0 for none
-	__u16 tag;  // of its key: see read_route
-	__u16 flags;
-	__u32 meter;
+	struct key key;
+	__u32 flags; // and below them, the id of its meter
+	__u32 list;  // the first of the chunks that hold every target but the last; 0 for none
 	__be32 ssrc;
 	struct target last;
 } __attribute__((aligned(8)));
 
-struct {
-	__uint(type, BPF_MAP_TYPE_HASH);
-	__uint(map_flags, BPF_F_NO_PREALLOC);
-	__uint(max_entries, 1);
-	__type(key, struct key);
-	__type(value, struct route);
-} routes SEC(".maps");
+SEGMENTED(routes, route, 8192)
 
-struct chunk_key {
-	__u32 list, index;
-};
-
-// A chunk never changes, and outlasts every packet that may be reading it.
 struct chunk {
-	__u32 left; // targets in this chunk and the later ones
+	__u32 count, next;
 	struct target targets[CHUNK_TARGETS];
 };
 
+SEGMENTED(chunks, chunk, 2048)
+
+#define BUCKET_SLOTS 7
+
+// A bucket of the index, which index.h explains.
+struct bucket {
+	__u32 slots[BUCKET_SLOTS]; // a route's id, and above it a mark that no other slot here has
+	__u32 passers;		   // the keys that found no place here
+};
+
 struct {
-	__uint(type, BPF_MAP_TYPE_HASH);
-	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(map_flags, BPF_F_MMAPABLE);
 	__uint(max_entries, 1);
-	__type(key, struct chunk_key);
-	__type(value, struct chunk);
-} chunks SEC(".maps");
+	__type(key, __u32);
+	__type(value, struct bucket);
+} buckets SEC(".maps");
 
 // Go stores each eight bytes of a hop in one step.
 struct hop {
@@ -99,13 +125,7 @@ struct meter {
 	__u64 seen[4];
 };
 
-struct {
-	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(map_flags, BPF_F_MMAPABLE);
-	__uint(max_entries, 1);
-	__type(key, __u32);
-	__type(value, struct meter);
-} meters SEC(".maps");
+SEGMENTED(meters, meter, 8192)
 
 struct totals {
 	__u64 copies, turned; // by TC, and by XDP

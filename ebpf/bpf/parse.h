@@ -21,7 +21,7 @@ struct datagram {
 	__u16 check;  // as it came
 	__u16 seq;
 	bool ip6, rtp;
-};
+} __attribute__((aligned(8)));
 
 static __always_inline bool find_local(const struct address *a, __u16 *index)
 {

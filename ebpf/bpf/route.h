@@ -1,41 +1,21 @@
 // Finding a datagram's route, and metering it. Any hook can use these.
 #pragma once
 
+#include "index.h"
 #include "parse.h"
 
-#define TAG_FACTOR 0x9e3779b1u
 #define SWAP_TRIES 8
 
-// key_tag has a twin in Go.
-static __always_inline __u16 key_tag(const struct key *key)
+static __always_inline const struct route *find_route(struct datagram *d)
 {
-	__u32 where = sum_words(&key->from, sizeof(key->from)) + key->local;
-	__u32 what = key->ssrc + ((__u32)key->from_port << 16 | key->local_port);
-	return (where * TAG_FACTOR + what) * TAG_FACTOR >> 16;
-}
-
-// read_route copies a route out of the map. The kernel reuses the memory of a
-// replaced element at once, so a program that is interrupted here could read
-// another call's targets. Then the first word changes, or the tag is not ours.
-static __always_inline bool read_route(const volatile __u64 *from, const struct key *key, struct route *route)
-{
-	__u64 words[sizeof(*route) / 8];
-#pragma unroll
-	for (__u32 i = 0; i < sizeof(*route) / 8; i++)
-		words[i] = from[i];
-	__builtin_memcpy(route, words, sizeof(*route));
-	return from[0] == words[0] && route->tag == key_tag(key);
-}
-
-static __always_inline bool find_route(struct datagram *d, struct route *route)
-{
-	void *found = d->rtp ? bpf_map_lookup_elem(&routes, &d->key) : NULL;
-	if (!found) {
+	int id = d->rtp ? find_id(&d->key) : 0;
+	if (!id) {
 		d->key.ssrc = 0;
 		d->key.any = 1;
-		found = bpf_map_lookup_elem(&routes, &d->key);
+		id = find_id(&d->key);
 	}
-	return found && read_route(found, &d->key, route) && (d->rtp || route->flags & ROUTE_OPAQUE);
+	const struct route *route = id ? route_at(id) : NULL;
+	return route && (d->rtp || route->flags & ROUTE_OPAQUE) ? route : NULL;
 }
 
 // read_hop copies a target's hop, and reports whether size octets can go that way.
@@ -91,8 +71,8 @@ struct books {
 // open_books changes nothing. It reports false once the lease has run out.
 static __always_inline bool open_books(const struct route *route, struct books *b)
 {
-	__u32 zero = 0, index = route->meter;
-	b->meter = bpf_map_lookup_elem(&meters, &index);
+	__u32 zero = 0;
+	b->meter = meter_at(route->flags & ID_MASK);
 	b->totals = bpf_map_lookup_elem(&totals, &zero);
 	b->now = bpf_ktime_get_ns();
 	return b->meter && b->totals && b->now <= lease_end;

@@ -66,16 +66,15 @@ static long send_clone(__u64 index, struct fan_out *out)
 
 static long send_chunk(__u64 index, struct fan_out *out)
 {
-	struct chunk_key key = {out->list, index};
-	const struct chunk *chunk = bpf_map_lookup_elem(&chunks, &key);
+	const struct chunk *chunk = chunk_at(out->list);
 	if (!chunk) {
 		out->totals->failed++;
 		return 1;
 	}
-	__u32 left = chunk->left;
 	out->chunk = chunk;
-	bpf_loop(left, send_clone, out, 0);
-	return left <= CHUNK_TARGETS;
+	out->list = chunk->next;
+	bpf_loop(chunk->count, send_clone, out, 0);
+	return !out->list;
 }
 
 static __always_inline void send_list(struct fan_out *out, __u32 list)

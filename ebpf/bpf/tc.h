@@ -23,31 +23,31 @@ SEC("tc")
 int mediaproxy_tc(struct __sk_buff *skb)
 {
 	struct datagram d = {};
-	struct route route;
-	if (!parse(skb, &d) || !find_route(&d, &route))
+	const struct route *route = parse(skb, &d) ? find_route(&d) : NULL;
+	if (!route)
 		return LET_BY;
 
 	// If Go has to send the only copy, its sockets are the cheaper way there.
 	struct hop hop = {};
-	bool direct = read_hop(&route.last, d.size, &hop);
-	if (!direct && !route.list && !(route.flags & ROUTE_SILENT))
+	bool direct = read_hop(&route->last, d.size, &hop);
+	if (!direct && !route->list && !(route->flags & ROUTE_SILENT))
 		return LET_BY;
 
 	struct books books;
-	if (!open_books(&route, &books))
+	if (!open_books(route, &books))
 		return LET_BY;
 	struct fan_out out = {.frame = {.skb = skb, .size = d.size, .ip6 = d.ip6}, .totals = books.totals};
 	if (!sum_payload(&out.frame, &d) || !trim_padding(&out.frame))
 		return LET_BY;
 
-	if (!admit(&route, &d, &books))
+	if (!admit(route, &d, &books))
 		return TC_ACT_SHOT;
-	if (route.flags & ROUTE_REWRITE)
-		write_ssrc(frame_start(skb) + payload_offset(d.ip6), frame_end(skb), route.ssrc, &out.frame.payload_sum);
-	if (route.list)
-		send_list(&out, route.list);
+	if (route->flags & ROUTE_REWRITE)
+		write_ssrc(frame_start(skb) + payload_offset(d.ip6), frame_end(skb), route->ssrc, &out.frame.payload_sum);
+	if (route->list)
+		send_list(&out, route->list);
 	if (direct)
-		return send_last(&out, &route.last, &hop);
-	hand_over(&out, &route.last);
+		return send_last(&out, &route->last, &hop);
+	hand_over(&out, &route->last);
 	return TC_ACT_SHOT;
 }

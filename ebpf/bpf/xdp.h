@@ -48,30 +48,30 @@ int mediaproxy_xdp(struct xdp_md *xdp)
 		return XDP_PASS;
 	parse_rtp(data, end, &d);
 
-	struct route route;
+	const struct route *route = find_route(&d);
 	struct hop hop;
 	struct books books;
-	if (!find_route(&d, &route) || route.list || !read_hop(&route.last, d.size, &hop) || !turns_round(xdp, &hop))
+	if (!route || route->list || !read_hop(&route->last, d.size, &hop) || !turns_round(xdp, &hop))
 		return XDP_PASS;
 	int sum = sum_buffer(xdp, payload_offset(d.ip6), d.size);
-	if (!is_intact(&d, sum) || !open_books(&route, &books))
+	if (!is_intact(&d, sum) || !open_books(route, &books))
 		return XDP_PASS;
 	struct copy copy = {.size = d.size, .payload_sum = sum};
 
 	// This is the last step that can fail, and then it changes nothing.
-	bool ip6 = is_ip6(&route.last.to);
+	bool ip6 = is_ip6(&route->last.to);
 	if (ip6 != d.ip6 && bpf_xdp_adjust_head(xdp, (int)ip_size(d.ip6) - (int)ip_size(ip6)))
 		return XDP_PASS;
 
-	if (!admit(&route, &d, &books))
+	if (!admit(route, &d, &books))
 		return XDP_DROP;
 	int padding = length - payload_offset(d.ip6) - d.size;
 	if (padding)
 		bpf_xdp_adjust_tail(xdp, -padding);
 	data = buffer_start(xdp), end = buffer_end(xdp);
-	if (route.flags & ROUTE_REWRITE)
-		write_ssrc(data + payload_offset(ip6), end, route.ssrc, &copy.payload_sum);
-	if (!write_headers(data, end, &route.last, &hop, &copy)) {
+	if (route->flags & ROUTE_REWRITE)
+		write_ssrc(data + payload_offset(ip6), end, route->ssrc, &copy.payload_sum);
+	if (!write_headers(data, end, &route->last, &hop, &copy)) {
 		books.totals->failed++;
 		return XDP_DROP;
 	}
