@@ -8,7 +8,7 @@ import (
 )
 
 type demoCmd struct {
-	Speech string `placeholder:"FILE.pcap" help:"Play the longest RTP stream of a pcap or pcapng file of up to 64 MiB, for at most 30 seconds."`
+	Speech string `placeholder:"FILE" help:"Play a WAV file, or the longest RTP stream of a pcap or pcapng file: at most 64 MiB and 30 seconds."`
 }
 
 // Run starts a proxy from this same binary, and makes calls through it.

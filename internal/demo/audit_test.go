@@ -1,7 +1,6 @@
 package demo
 
 import (
-	"context"
 	"io"
 	"net/netip"
 	"strings"
@@ -9,8 +8,8 @@ import (
 	"time"
 
 	"mediaproxy/control"
-	"mediaproxy/internal/handset"
 	"mediaproxy/internal/launch/launchtest"
+	"mediaproxy/internal/speech"
 )
 
 func TestAudit(t *testing.T) {
@@ -45,38 +44,56 @@ func TestAudit(t *testing.T) {
 	}
 }
 
-// miswired is a controller that gives the proxy a wrong audio address for dan.
-type miswired struct {
-	control.API
-	wrong func() netip.AddrPort
+// narration calls a function with each line of the story, before it goes on.
+type narration func(line string)
+
+func (n narration) Write(p []byte) (int, error) {
+	n(string(p))
+	return len(p), nil
 }
 
-func (m miswired) Offer(ctx context.Context, call control.CallID, leg control.LegID, sdp string, to control.LegID) (string, error) {
-	if leg == "dan" {
-		session, err := handset.Negotiated(sdp, nil)
-		if err != nil {
-			return "", err
-		}
-		session.Audio, session.Codec = m.wrong(), synthesised.codec
-		sdp = session.SDP()
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
 	}
-	return m.API.Offer(ctx, call, leg, sdp, to)
+}
+
+// miswire gives the proxy a wrong audio address for a user, behind the back of
+// the SIP function.
+func miswire(t *testing.T, api control.API, u *user, wrong netip.AddrPort) {
+	list, err := api.Calls(t.Context(), control.Page{})
+	check(t, err)
+	call, err := api.Call(t.Context(), list.Calls[0].ID)
+	check(t, err)
+	session := u.Session
+	session.Audio = wrong
+	for id, leg := range call.Legs {
+		if leg.User == u.id() {
+			_, err := api.Offer(t.Context(), call.ID, id, session.SDP(), "")
+			check(t, err)
+		}
+	}
 }
 
 func TestMisdirectedSpeechFailsTheDemo(t *testing.T) {
-	st, err := onLoopback(t.Context(), launchtest.Binary(t))
+	st, err := onLoopback(t.Context(), launchtest.Binary(t), fireCrew(speech.PCMA))
 	check(t, err)
 	defer st.close()
-	s := &show{host: st.peers, ip: st.peersIP, voice: synthesised, out: io.Discard, patience: 5 * time.Second}
+	s := &show{stage: st, codec: speech.PCMA, voice: speech.Hum, patience: 5 * time.Second}
 	defer s.close()
 	outsider, err := s.newUser("outsider")
 	check(t, err)
-	s.api = miswired{st.proxy, func() netip.AddrPort { return outsider.Session.Audio }}
+	s.out = narration(func(line string) {
+		if strings.Contains(line, "packets late") {
+			miswire(t, st.proxy, s.users[len(s.users)-1], outsider.Session.Audio)
+		}
+	})
 	check(t, s.talkGroup(t.Context()))
 
 	dan := s.users[len(s.users)-1]
-	if got := dan.audit(); got.lost == 0 || got.right != 0 {
-		t.Errorf("dan was sent nothing, yet: %s", got)
+	if got := dan.audit(); got.lost == 0 {
+		t.Errorf("dan was cut off, yet: %s", got)
 	}
 	if got := outsider.audit(); got.wrong == 0 {
 		t.Errorf("the outsider was sent dan's speech, yet: %s", got)

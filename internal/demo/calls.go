@@ -23,7 +23,7 @@ const (
 // trunk, so that only the SSRC tells their packets apart.
 func (s *show) manyCalls(ctx context.Context) error {
 	s.scene("2. Many calls on the same ports, with the proxy relaying them to a floor control server")
-	server, err := newTrunk(s.host, s.ip)
+	server, err := newTrunk(s.peers, s.peersIP)
 	if err != nil {
 		return fmt.Errorf("open the floor control server's ports: %w", err)
 	}
@@ -58,15 +58,15 @@ func (s *show) manyCalls(ctx context.Context) error {
 // relay does what a SIP participating function would, and notes the proxy's ports.
 func (s *show) relay(ctx context.Context, u *user, server *trunk, conversation int, ports map[netip.AddrPort]bool) error {
 	call := control.CallID(u.name)
-	if _, err := s.api.PutLeg(ctx, call, "server", control.LegSettings{Multiplex: true}); err != nil {
+	if _, err := s.proxy.PutLeg(ctx, call, "server", control.LegSettings{Multiplex: true}); err != nil {
 		return err
 	}
-	offer, err := handset.Negotiated(s.api.Offer(ctx, call, "handset", u.Session.SDP(), "server"))
+	offer, err := handset.Negotiated(s.proxy.Offer(ctx, call, "handset", u.Session.SDP(), "server"))
 	if err != nil {
 		return err
 	}
-	own := server.sockets.Session(s.voice.codec)
-	answer, err := handset.Negotiated(s.api.Answer(ctx, call, "server", own.SDP()))
+	own := server.sockets.Session(s.codec)
+	answer, err := handset.Negotiated(s.proxy.Answer(ctx, call, "server", own.SDP()))
 	if err != nil {
 		return err
 	}
@@ -82,7 +82,7 @@ func (s *show) takeTurn(ctx context.Context, talker, listener *user) error {
 	if err != nil {
 		return err
 	}
-	if err := b.talk(ctx, s.voice.lasting(talker.pitch, turnLength))(); err != nil {
+	if err := b.talk(ctx, s.voice(talker.pitch).Lasting(turnLength))(); err != nil {
 		return err
 	}
 	// The simulated server stops forwarding at Floor Release, which could

@@ -12,33 +12,41 @@ import (
 	"time"
 
 	"mediaproxy/control"
+	"mediaproxy/internal/speech"
 )
 
 // Options describe a demo.
 type Options struct {
 	Program string // the mediaproxy binary
-	Speech  string // a capture whose RTP the handsets send; empty for synthesised speech
+	Speech  string // a WAV file or a capture that the handsets send; empty for synthesised speech
 	Out     io.Writer
 }
 
 // Run tells the story to Out. It returns nil only if everything that it tells
 // of happened, and every listener heard exactly what it should have.
 func Run(ctx context.Context, o Options) error {
-	s := &show{out: o.Out, voice: synthesised, patience: 10 * time.Second}
+	s := &show{out: o.Out, voice: speech.Hum, patience: 10 * time.Second}
 	source := "synthesised G.711, a pitch for each talker"
 	if o.Speech != "" {
-		c, err := readCapture(o.Speech)
+		c, err := speech.Load(o.Speech)
 		if err != nil {
 			return fmt.Errorf("speech from %s: %w", o.Speech, err)
 		}
-		s.voice, source = c.voice(), c.String()+" from "+o.Speech
+		source = c.String() + " from " + o.Speech
+		// Only signalling would name a dynamic payload type, but the proxy decodes
+		// nothing, and any name will do.
+		if c.Codec.Name == "" {
+			c.Codec.Name, c.Codec.Rate = "X-CAPTURED", 8000
+		}
+		s.voice = func(int) *speech.Clip { return c }
 	}
-	st, err := openStage(ctx, o.Program)
+	s.codec = s.voice(0).Codec
+	st, err := openStage(ctx, o.Program, fireCrew(s.codec))
 	if err != nil {
 		return err
 	}
 	defer st.close()
-	s.api, s.host, s.ip = st.proxy, st.peers, st.peersIP
+	s.stage = st
 	defer s.close()
 
 	fmt.Fprintf(o.Out, "Proxy:  %s\nSpeech: %s\n", st.description, source)

@@ -8,17 +8,18 @@ import (
 
 	"mediaproxy/control"
 	"mediaproxy/floor"
-	"mediaproxy/internal/handset"
-	"mediaproxy/internal/sdp"
+	"mediaproxy/internal/labclient"
+	"mediaproxy/internal/launch"
+	"mediaproxy/internal/mcxml"
+	"mediaproxy/internal/speech"
 )
 
 const (
-	groupCall         = "fire-crew"
-	emergencyPriority = 15
-	beat              = 400 * time.Millisecond // between the turns of the story
+	groupName = "fire-crew"
+	beat      = 400 * time.Millisecond // between the turns of the story
 )
 
-// talkGroup is the story of one call whose floor the proxy controls.
+// talkGroup is the story of one call whose signalling and floor the proxy controls.
 type talkGroup struct {
 	*show
 	ann, bob, chief, dan *user
@@ -28,7 +29,7 @@ type talkGroup struct {
 }
 
 func (s *show) talkGroup(ctx context.Context) error {
-	s.scene("1. A talk group, with the proxy as its floor control server")
+	s.scene("1. A talk group over SIP, with the proxy as its MCPTT server")
 	g := &talkGroup{show: s}
 	for _, act := range []func(context.Context) error{g.gather, g.grant, g.queue, g.joinLate, g.preempt} {
 		if err := act(ctx); err != nil {
@@ -47,41 +48,24 @@ func (s *show) talkGroup(ctx context.Context) error {
 	return nil
 }
 
-func (g *talkGroup) join(ctx context.Context, name string, priority uint8, entitlement control.Priority) (*user, error) {
-	u, err := g.newUser(name)
-	if err != nil {
-		return nil, err
-	}
-	u.Session.Params = sdp.Params{}.WithNumber(sdp.Priority, uint32(priority))
-	if entitlement != control.Emergency { // from a queue, the chief would have to press a second time
-		u.Session.Params = u.Session.Params.With(sdp.Queueing)
-	}
-	leg := control.LegID(name)
-	if _, err := g.api.PutLeg(ctx, groupCall, leg, control.LegSettings{User: u.id(), MaxPriority: &priority, Entitlement: entitlement}); err != nil {
-		return nil, fmt.Errorf("add %s: %w", name, err)
-	}
-	proxy, err := handset.Negotiated(g.api.Offer(ctx, groupCall, leg, u.Session.SDP(), ""))
-	if err != nil {
-		return nil, fmt.Errorf("%s's offer: %w", name, err)
-	}
-	u.Connect(proxy)
-	g.tell("%s joins: speech on port %d, floor control on port %d", name, proxy.Audio.Port(), proxy.Control.Port())
-	return u, nil
-}
-
 func (g *talkGroup) gather(ctx context.Context) (err error) {
-	policy := &control.FloorPolicy{PreemptPriority: emergencyPriority, T2: control.Millis(2 * maxSpeech / time.Millisecond)}
-	if _, err := g.api.PutCall(ctx, groupCall, control.CallSettings{Role: control.Controlling, Floor: policy}); err != nil {
-		return fmt.Errorf("create the group: %w", err)
+	var phones [3]*phone
+	for i, name := range []string{"ann", "bob", "chief"} {
+		if phones[i], err = g.login(ctx, name); err != nil {
+			return err
+		}
 	}
-	if g.ann, err = g.join(ctx, "ann", 1, control.Normal); err != nil {
-		return err
+	g.tell("ann, bob and chief log in with their access tokens, which affiliates them to %s", groupName)
+	if _, err := phones[0].Dial(labclient.Request{Type: mcxml.Prearranged, To: []string{launch.ID(groupName)}}); err != nil {
+		return fmt.Errorf("ann cannot call: %w", err)
 	}
-	if g.bob, err = g.join(ctx, "bob", 1, control.Normal); err != nil {
-		return err
+	g.tell("ann calls the group: the proxy invites the others, whose handsets answer by themselves")
+	for i, u := range []**user{&g.ann, &g.bob, &g.chief} {
+		if *u, err = g.join(ctx, phones[i]); err != nil {
+			return err
+		}
 	}
-	g.chief, err = g.join(ctx, "chief", emergencyPriority, control.Emergency)
-	return err
+	return nil
 }
 
 func (g *talkGroup) grant(ctx context.Context) (err error) {
@@ -89,7 +73,7 @@ func (g *talkGroup) grant(ctx context.Context) (err error) {
 		return err
 	}
 	g.tell("ann presses her button: Floor Granted, with SSRC %08x; the others get Floor Taken", g.onAir.ssrc)
-	g.finish = g.onAir.talk(ctx, g.voice.whole(g.ann.pitch))
+	g.finish = g.onAir.talk(ctx, g.voice(g.ann.pitch).Frames)
 	return nil
 }
 
@@ -115,17 +99,22 @@ func (g *talkGroup) queue(ctx context.Context) error {
 		return err
 	}
 	g.tell("bob is granted the floor from the queue, with SSRC %08x, and talks on and on", g.onAir.ssrc)
-	g.finish = g.onAir.talk(ctx, g.voice.lasting(g.bob.pitch, maxSpeech))
+	g.finish = g.onAir.talk(ctx, g.voice(g.bob.pitch).Lasting(speech.MaxLength))
 	return nil
 }
 
-func (g *talkGroup) joinLate(ctx context.Context) (err error) {
+func (g *talkGroup) joinLate(ctx context.Context) error {
 	time.Sleep(beat)
-	if g.dan, err = g.join(ctx, "dan", 1, control.Normal); err != nil {
+	late, err := g.login(ctx, "dan")
+	if err != nil {
 		return err
 	}
-	missed := len(g.onAir.sent())
-	if err := g.listen(ctx, g.dan, g.onAir, missed); err != nil {
+	g.tell("dan logs in, and is invited to the call in progress")
+	if g.dan, err = g.join(ctx, late); err != nil {
+		return err
+	}
+	missed, err := g.listen(ctx, g.dan, g.onAir)
+	if err != nil {
 		return err
 	}
 	g.tell("dan is %d packets late: Floor Taken tells him that bob is talking, and he hears the rest", missed)
@@ -134,10 +123,12 @@ func (g *talkGroup) joinLate(ctx context.Context) (err error) {
 
 func (g *talkGroup) preempt(ctx context.Context) error {
 	time.Sleep(beat)
-	if err := g.chief.Press(floor.Press{Priority: emergencyPriority, Indicator: floor.IndicatorEmergency, Preemptive: true}); err != nil {
-		return fmt.Errorf("chief cannot ask for the floor: %w", err)
+	limited, cancel := context.WithTimeout(ctx, g.patience)
+	defer cancel()
+	if err := g.chief.call.Change(limited, labclient.Change{Emergency: true, Talk: true}); err != nil {
+		return fmt.Errorf("chief cannot raise an emergency: %w", err)
 	}
-	g.tell("chief presses the emergency button")
+	g.tell("chief presses the emergency button: a re-INVITE upgrades the call, and asks for the floor")
 	revoked, err := g.await(ctx, floor.EventRevoked, g.bob)
 	if err != nil {
 		return err
@@ -149,13 +140,26 @@ func (g *talkGroup) preempt(ctx context.Context) error {
 		return err
 	}
 	g.tell("bob gets Floor Revoke (pre-empted), and stops after %d packets", len(g.onAir.sent()))
-	if g.onAir, err = g.granted(ctx, g.chief, g.ann, g.bob, g.dan); err != nil {
+	if _, err := g.await(ctx, floor.EventOffered, g.chief); err != nil { // he waited at the head of the queue
+		return err
+	}
+	if g.onAir, err = g.seize(ctx, g.chief, g.ann, g.bob, g.dan); err != nil {
 		return err
 	}
 	g.tell("chief is granted the floor, with SSRC %08x", g.onAir.ssrc)
-	if err := g.onAir.talk(ctx, g.voice.lasting(g.chief.pitch, 2*beat))(); err != nil {
+	if err := g.onAir.talk(ctx, g.voice(g.chief.pitch).Lasting(2*beat))(); err != nil {
 		return err
 	}
+	ports := g.chief.call.State()
+	for _, u := range []*user{g.ann, g.bob, g.dan} {
+		if _, err := u.phone.await(ctx, labclient.PriorityChanged); err != nil {
+			return err
+		}
+		if s := u.call.State(); s.Priority != control.Emergency || s.Audio != ports.Audio {
+			return fmt.Errorf("%s's call is %s, at %s and not on the emergency port %s", u.name, s.Priority, s.Audio, ports.Audio)
+		}
+	}
+	g.tell("all four have moved to the emergency ports, %d and %d", ports.Audio.Port(), ports.Control.Port())
 	g.chief.Release()
 	if _, err := g.await(ctx, floor.EventIdle, g.ann, g.bob, g.dan); err != nil {
 		return err

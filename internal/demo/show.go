@@ -4,14 +4,14 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"net/netip"
 	"slices"
 	"time"
 
-	"mediaproxy/control"
 	"mediaproxy/floor"
 	"mediaproxy/internal/handset"
-	"mediaproxy/internal/hosts"
+	"mediaproxy/internal/labclient"
+	"mediaproxy/internal/launch"
+	"mediaproxy/internal/speech"
 )
 
 // strayWait is how long a packet that nobody is owed has to turn up.
@@ -19,10 +19,9 @@ const strayWait = 100 * time.Millisecond
 
 // show is the cast of the scenes, and what they need.
 type show struct {
-	api      control.API
-	host     *hosts.Host // where the peers live
-	ip       netip.Addr
-	voice    voice
+	*stage
+	codec    handset.Codec // of every voice
+	voice    func(pitch int) *speech.Clip
 	out      io.Writer
 	patience time.Duration // for anything that should happen at once
 
@@ -37,18 +36,27 @@ type user struct {
 	name  string
 	pitch int
 	due   []share
+
+	// Only a member of the talk group has these.
+	phone *phone
+	call  *labclient.Call
 }
 
-func (u *user) id() string { return "sip:" + u.name + "@demo.example" }
+func (u *user) id() string { return launch.ID(u.name) }
 
 func (s *show) newUser(name string) (*user, error) {
-	h, err := handset.New(s.host, s.ip, s.voice.codec)
+	h, err := handset.New(s.peers, s.peersIP, s.codec)
 	if err != nil {
 		return nil, fmt.Errorf("open %s's handset: %w", name, err)
 	}
+	s.closers = append(s.closers, h.Close)
+	return s.cast(name, h), nil
+}
+
+func (s *show) cast(name string, h *handset.Handset) *user {
 	u := &user{Handset: h, name: name, pitch: len(s.users)}
-	s.users, s.closers = append(s.users, u), append(s.closers, h.Close)
-	return u, nil
+	s.users = append(s.users, u)
+	return u
 }
 
 func (s *show) close() {
@@ -95,25 +103,26 @@ func (s *show) granted(ctx context.Context, talker *user, listeners ...*user) (*
 	}
 	b := &burst{talker: talker, ssrc: grant.SSRC}
 	for _, u := range listeners {
-		if err := s.listen(ctx, u, b, 0); err != nil {
+		if _, err := s.listen(ctx, u, b); err != nil {
 			return nil, err
 		}
 	}
 	return b, nil
 }
 
-// listen checks a listener's Floor Taken, and makes the burst its due from a
-// given packet on.
-func (s *show) listen(ctx context.Context, u *user, b *burst, from int) error {
+// listen checks a listener's Floor Taken, and makes the burst its due from then
+// on. It returns how many packets went before.
+func (s *show) listen(ctx context.Context, u *user, b *burst) (missed int, err error) {
 	taken, err := s.await(ctx, floor.EventTaken, u)
 	if err != nil {
-		return err
+		return 0, err
 	}
 	if taken.User != b.talker.id() || taken.SSRC != b.ssrc {
-		return fmt.Errorf("%s was told that %q talks with SSRC %08x, but it is %s with %08x", u.name, taken.User, taken.SSRC, b.talker.id(), b.ssrc)
+		return 0, fmt.Errorf("%s was told that %q talks with SSRC %08x, but it is %s with %08x", u.name, taken.User, taken.SSRC, b.talker.id(), b.ssrc)
 	}
-	u.due = append(u.due, share{b, from})
-	return nil
+	missed = len(b.sent())
+	u.due = append(u.due, share{b, missed})
+	return missed, nil
 }
 
 // settle waits for the speech that is on its way to these users.

@@ -10,6 +10,7 @@ import (
 	"os"
 	"runtime"
 
+	"mediaproxy/control/sip"
 	"mediaproxy/internal/hosts"
 	"mediaproxy/internal/launch"
 )
@@ -24,6 +25,8 @@ var loopback = netip.MustParseAddr("127.0.0.1")
 // stage is a running proxy, and the place where its peers live.
 type stage struct {
 	proxy       *launch.Proxy
+	lab         *launch.Lab
+	sip         netip.AddrPort
 	pair        *hosts.Pair // nil on loopback
 	peers       *hosts.Host
 	peersIP     netip.Addr
@@ -32,12 +35,12 @@ type stage struct {
 }
 
 // openStage takes the kernel path if it can be had, and loopback otherwise.
-func openStage(ctx context.Context, program string) (*stage, error) {
-	st, whyNot := inNamespaces(ctx, program)
+func openStage(ctx context.Context, program string, service sip.Config) (*stage, error) {
+	st, whyNot := inNamespaces(ctx, program, service)
 	if whyNot == nil {
 		return st, nil
 	}
-	st, err := onLoopback(ctx, program)
+	st, err := onLoopback(ctx, program, service)
 	if err != nil {
 		return nil, err
 	}
@@ -45,7 +48,7 @@ func openStage(ctx context.Context, program string) (*stage, error) {
 	return st, nil
 }
 
-func inNamespaces(ctx context.Context, program string) (*stage, error) {
+func inNamespaces(ctx context.Context, program string, service sip.Config) (*stage, error) {
 	if runtime.GOOS != "linux" || os.Geteuid() != 0 {
 		return nil, errors.New("it takes root on Linux")
 	}
@@ -53,28 +56,27 @@ func inNamespaces(ctx context.Context, program string) (*stage, error) {
 	if err != nil {
 		return nil, err
 	}
-	proxy, err := launch.Serve(ctx, config(program, pair.Proxy.Host, pair.Proxy.IP4, 7380, launch.Kernel))
-	if err != nil {
+	st := &stage{pair: pair, peers: pair.Peers.Host, peersIP: pair.Peers.IP4, kernel: true,
+		description: "in a network namespace of its own, forwarding in the kernel"}
+	cfg := launch.Config{Program: program, Host: pair.Proxy.Host, Media: pair.Proxy.IP4, HTTPPort: 7380, SIPPort: 5060, FastPath: launch.Kernel}
+	if err := st.serve(ctx, cfg, service); err != nil {
 		return nil, errors.Join(err, pair.Close())
 	}
-	return &stage{proxy: proxy, pair: pair, peers: pair.Peers.Host, peersIP: pair.Peers.IP4, kernel: true,
-		description: "in a network namespace of its own, forwarding in the kernel"}, nil
+	return st, nil
 }
 
 // onLoopback tries again if the proxy will not start, since another program
 // may take a port between our look and its bind.
-func onLoopback(ctx context.Context, program string) (*stage, error) {
-	here := new(hosts.Host)
+func onLoopback(ctx context.Context, program string, service sip.Config) (*stage, error) {
+	st := &stage{peers: new(hosts.Host), peersIP: loopback}
 	for try := 1; ; try++ {
-		listener, err := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(netip.AddrPortFrom(loopback, 0)))
-		if err != nil {
+		cfg := launch.Config{Program: program, Host: st.peers, Media: loopback, FastPath: launch.Go}
+		if err := findFree(&cfg.HTTPPort, &cfg.SIPPort); err != nil {
 			return nil, fmt.Errorf("find a free port: %w", err)
 		}
-		port := listener.Addr().(*net.TCPAddr).AddrPort().Port()
-		_ = listener.Close()
-		proxy, err := launch.Serve(ctx, config(program, here, loopback, port, launch.Go))
+		err := st.serve(ctx, cfg, service)
 		if err == nil {
-			return &stage{proxy: proxy, peers: here, peersIP: loopback}, nil
+			return st, nil
 		}
 		if try == startTries || !errors.Is(err, launch.ErrExited) {
 			return nil, err
@@ -82,11 +84,30 @@ func onLoopback(ctx context.Context, program string) (*stage, error) {
 	}
 }
 
-// config draws media ports below a real proxy's default range and the system's
+func findFree(ports ...*uint16) error {
+	for _, port := range ports {
+		listener, err := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(netip.AddrPortFrom(loopback, 0)))
+		if err != nil {
+			return err
+		}
+		defer listener.Close() // only once all are found, so that they differ
+		*port = listener.Addr().(*net.TCPAddr).AddrPort().Port()
+	}
+	return nil
+}
+
+// serve draws media ports below a real proxy's default range and the system's
 // ephemeral one.
-func config(program string, host *hosts.Host, ip netip.Addr, httpPort uint16, path launch.FastPath) launch.Config {
-	low := 10000 + portWindow*rand.N[uint16](10000/portWindow)
-	return launch.Config{Program: program, Host: host, Media: ip, Low: low, High: low + portWindow - 1, HTTPPort: httpPort, FastPath: path}
+func (st *stage) serve(ctx context.Context, cfg launch.Config, service sip.Config) (err error) {
+	service.Trusted = []string{st.peersIP.String()}
+	if st.lab, err = launch.NewLab(service); err != nil {
+		return fmt.Errorf("write the proxy's users and key: %w", err)
+	}
+	defer st.lab.Close()
+	cfg.Low = 10000 + portWindow*rand.N[uint16](10000/portWindow)
+	cfg.High, cfg.Lab, st.sip = cfg.Low+portWindow-1, st.lab, cfg.SIP()
+	st.proxy, err = launch.Serve(ctx, cfg)
+	return err
 }
 
 func (st *stage) close() {
