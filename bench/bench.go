@@ -1,5 +1,6 @@
 // Package bench measures what the proxy spends on a packet, beside rtpengine
-// doing the same work in the same run. docs/performance.md has the method.
+// doing the same work in the same run, and how fast it sets up calls over SIP,
+// beside SIPp. docs/performance.md has the method.
 package bench
 
 import (
@@ -8,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 	"time"
 )
 
@@ -51,7 +53,7 @@ func run(ctx context.Context, o Options, l load) error {
 	progress := cmp.Or(o.Progress, io.Discard)
 	rep := newReport(rows, lab.setting(ctx), l, o)
 	if len(rep.results) == 0 {
-		return errors.New(noRTPEngine)
+		return errors.New(strings.Join(rep.leftOut, "; "))
 	}
 	// Rounds interleave the rows, so that a slow spell of the machine falls on
 	// all of them and each ratio is between near neighbours in time.

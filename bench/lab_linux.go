@@ -71,6 +71,7 @@ func (b *lab) setting(ctx context.Context) setting {
 		machine: fmt.Sprintf("Linux %s, %s; relay on CPU %d, generator on CPU %d",
 			unix.ByteSliceToString(system.Release[:]), model, b.relayCPU, b.loadCPU),
 		rtpengine: rtpengineVersion(ctx),
+		sipp:      sippVersion(ctx),
 	}
 }
 

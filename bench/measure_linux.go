@@ -69,6 +69,9 @@ type trial struct {
 // measure takes one sample. Each has a new link and a new relay, so that no
 // other relay's timers run beside it and no round inherits another's luck.
 func (b *lab) measure(ctx context.Context, r row) (sample, error) {
+	if r.overSIP() {
+		return b.measureSIP(ctx, r)
+	}
 	t, err := b.open(ctx, r)
 	if err != nil {
 		return sample{}, err

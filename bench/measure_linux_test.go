@@ -12,7 +12,7 @@ import (
 
 // smallLoad fits the link's ring for a whole measurement, so that nothing is
 // lost however busy the machine is.
-var smallLoad = load{streams: 10, groups: 3, listeners: 4}
+var smallLoad = load{streams: 10, groups: 3, listeners: 4, callers: 3, members: 12}
 
 func check(t *testing.T, err error) {
 	t.Helper()
@@ -33,6 +33,7 @@ func TestMeasuring(t *testing.T) {
 		t.Run(r.name, func(t *testing.T) { testRow(t, b, r) })
 	}
 	t.Run("faults", func(t *testing.T) { testFaults(t, b) })
+	t.Run("SIP faults", func(t *testing.T) { testSIPFaults(t, b) })
 	t.Run("report", func(t *testing.T) {
 		b.close()
 		var out, progress strings.Builder
@@ -47,6 +48,10 @@ func TestMeasuring(t *testing.T) {
 }
 
 func testRow(t *testing.T, b *lab, r row) {
+	if r.overSIP() {
+		testSIPRow(t, b, r)
+		return
+	}
 	if r.relay == byRTPEngine && rtpengineVersion(t.Context()) == "" {
 		hoststest.Missing(t, "rtpengine is not installed")
 	}

@@ -16,6 +16,7 @@ const noRTPEngine = "rtpengine is not on the PATH (Debian has it in rtpengine-da
 type setting struct {
 	machine   string
 	rtpengine string // its version; empty if it is not installed
+	sipp      string // likewise
 }
 
 // result is a row's samples, one for each round until it failed.
@@ -31,18 +32,22 @@ type report struct {
 	rounds   int
 	duration time.Duration
 	results  []*result
-	leftOut  bool // rtpengine's rows
+	leftOut  []string // why rows are
 }
 
 func newReport(rows []row, s setting, l load, o Options) *report {
 	rep := &report{setting: s, load: l, rounds: o.Rounds, duration: o.Duration}
 	for _, r := range rows {
-		if r.relay == byRTPEngine && s.rtpengine == "" {
-			rep.leftOut = true
-			continue
+		switch {
+		case r.relay == byRTPEngine && s.rtpengine == "":
+			rep.leftOut = append(rep.leftOut, noRTPEngine)
+		case r.relay == bySIPp && s.sipp == "":
+			rep.leftOut = append(rep.leftOut, noSIPp)
+		default:
+			rep.results = append(rep.results, &result{row: r})
 		}
-		rep.results = append(rep.results, &result{row: r})
 	}
+	rep.leftOut = slices.Compact(rep.leftOut)
 	return rep
 }
 
@@ -52,6 +57,9 @@ func (r *result) add(s sample, err error) string {
 		return "failed: " + err.Error()
 	}
 	r.samples = append(r.samples, s)
+	if r.overSIP() {
+		return s.sip.progress(r.work)
+	}
 	line := fmt.Sprintf("%6.0f ns a packet", s.cost())
 	if r.work == floorAccess {
 		line = fmt.Sprintf("%6d µs at the 99th percentile", s.access.percentile(99).Microseconds())
@@ -133,6 +141,8 @@ func (r *result) floorLine() string {
 func (r *result) notes() (notes []string) {
 	if r.err != nil {
 		return []string{"failed: " + r.err.Error()}
+	} else if r.overSIP() {
+		return r.failureNotes()
 	}
 	sum := r.total()
 	if sum.pace < minPace {
@@ -155,9 +165,9 @@ func (r *result) notes() (notes []string) {
 }
 
 func (rep *report) String() string {
-	var costs, floors, notes string
-	if rep.leftOut {
-		notes = noRTPEngine + "\n"
+	var costs, floors, calls, rings, notes string
+	for _, why := range rep.leftOut {
+		notes += why + "\n"
 	}
 	for _, r := range rep.results {
 		for _, note := range r.notes() {
@@ -165,6 +175,10 @@ func (rep *report) String() string {
 		}
 		switch {
 		case r.err != nil:
+		case r.work == calling:
+			calls += r.callLine()
+		case r.work == ringing:
+			rings += r.ringLine()
 		case r.work == floorAccess:
 			floors += r.floorLine()
 		default:
@@ -190,6 +204,7 @@ func (rep *report) String() string {
 		fmt.Fprintf(w, "  moderated: arrivals gathered each millisecond, which delays both alike\n\n")
 		fmt.Fprintf(w, "row\trequests\tmedian\tp99\techo median\techo p99\tloss\tpath\tgoal\n%s", floors)
 	}
+	rep.writeSIP(w, calls, rings)
 	if notes != "" {
 		fmt.Fprintf(w, "\n%s", notes)
 	}

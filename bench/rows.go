@@ -13,14 +13,18 @@ type load struct {
 	streams   int // of a relay row
 	groups    int // of a fan-out row, each with one talker
 	listeners int // in each group
+	callers   int // who make SIP calls side by side, each to a partner of its own
+	members   int // of the group that is rung, besides its caller
 }
 
-var fullLoad = load{streams: 1000, groups: 60, listeners: 50}
+var fullLoad = load{streams: 1000, groups: 60, listeners: 50, callers: 32, members: 500}
 
 const (
 	streamRate = 50 // packets a second from each talker
 	rtpSize    = 74 // a header, and 20 ms of AMR-WB at its highest rate
 	floorGoal  = time.Millisecond
+	callGoal   = 1000 // set-ups a second
+	ringGoal   = 300 * time.Millisecond
 )
 
 // work is what a row asks of the relay.
@@ -30,6 +34,8 @@ const (
 	relaying    work = iota // each stream to one listener
 	fanningOut              // each stream to a group
 	floorAccess             // fanningOut, while one more group's floor is requested
+	calling                 // private calls over SIP, set up and released
+	ringing                 // a group call over SIP, until every member rings
 )
 
 // relay is what carries the packets.
@@ -39,6 +45,7 @@ const (
 	byRTPEngine relay = iota
 	byKernel
 	byGo
+	bySIPp // which answers its own calls, and carries nothing
 )
 
 // row is one line of the report.
@@ -66,10 +73,19 @@ var allRows = []row{
 	{name: "floor/kernel", work: floorAccess, relay: byKernel, even: true},
 	{name: "floor/go", work: floorAccess, relay: byGo, even: true},
 	{name: "floor/kernel-moderated", work: floorAccess, relay: byKernel},
+	{name: "sip/calls", work: calling, relay: byKernel},
+	{name: "sip/sipp", work: calling, relay: bySIPp},
+	{name: "sip/ring", work: ringing, relay: byKernel},
 }
 
-// comparesTo reports whether base is the rtpengine row with r's arrivals.
+func (r row) overSIP() bool { return r.work == calling || r.work == ringing }
+
+// comparesTo reports whether base is the rtpengine row with r's arrivals, or
+// SIPp's beside our rate of calls.
 func (r row) comparesTo(base row) bool {
+	if r.overSIP() {
+		return r.work == calling && r.relay != bySIPp && base.relay == bySIPp
+	}
 	return r.work != floorAccess && r.relay != byRTPEngine && base.relay == byRTPEngine && base.even == r.even
 }
 

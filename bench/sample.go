@@ -23,6 +23,8 @@ type sample struct {
 	drops        map[string]uint64 // by the proxy's own reasons
 
 	access, echo timings
+
+	sip signalling
 }
 
 // timings are round trips.

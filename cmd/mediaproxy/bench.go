@@ -9,7 +9,7 @@ import (
 )
 
 type benchCmd struct {
-	Rows     string        `placeholder:"REGEXP" help:"Measure only the rows whose names match, such as fanout or kernel, and rtpengine beside them."`
+	Rows     string        `placeholder:"REGEXP" help:"Measure only the rows whose names match, such as fanout, kernel or sip, and rtpengine or SIPp beside them."`
 	Rounds   int           `default:"3" help:"How often each row is measured."`
 	Duration time.Duration `default:"2s" help:"How long each row is measured in each round."`
 }

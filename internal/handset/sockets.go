@@ -22,13 +22,19 @@ type Sockets struct {
 
 // Listen opens two free ports at an address of a host.
 func Listen(host *hosts.Host, ip netip.Addr) (*Sockets, error) {
-	audio, err := host.ListenUDP(netip.AddrPortFrom(ip, 0))
+	var audio, control *net.UDPConn
+	free := net.UDPAddrFromAddrPort(netip.AddrPortFrom(ip, 0))
+	err := host.Do(func() (err error) { // once for both: entering a host costs as much as a socket
+		if audio, err = net.ListenUDP("udp", free); err != nil {
+			return err
+		}
+		if control, err = net.ListenUDP("udp", free); err != nil {
+			return errors.Join(err, audio.Close())
+		}
+		return nil
+	})
 	if err != nil {
 		return nil, err
-	}
-	control, err := host.ListenUDP(netip.AddrPortFrom(ip, 0))
-	if err != nil {
-		return nil, errors.Join(err, audio.Close())
 	}
 	// Where the system allows less, its default will do.
 	_, _ = audio.SetReadBuffer(receiveBuffer), control.SetReadBuffer(receiveBuffer)

@@ -1,0 +1,181 @@
+package bench
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"runtime"
+	"runtime/debug"
+	"sync"
+	"time"
+
+	"mediaproxy/control/sip"
+	"mediaproxy/internal/hosts"
+	"mediaproxy/internal/labclient"
+	"mediaproxy/internal/launch"
+	"mediaproxy/internal/mcxml"
+)
+
+const (
+	callPatience = 10 * time.Second // after which a call has failed
+	maxEvents    = 8                // of one phone, which has at most four in a call
+	everybody    = "everybody"      // the group
+)
+
+// measureSIP gives both CPUs to both sides, as the goals assume.
+func (b *lab) measureSIP(ctx context.Context, r row) (s sample, err error) {
+	if err := pinProcess(b.loadCPU, b.relayCPU); err != nil {
+		return s, err
+	}
+	defer func() { err = errors.Join(err, pinProcess(b.loadCPU)) }()
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(2))
+	defer debug.SetGCPercent(debug.SetGCPercent(800)) // what the clients spend, the proxy cannot
+	pair, err := hosts.NewPair()
+	if err != nil {
+		return s, err
+	}
+	defer pair.Close()
+	if r.relay == bySIPp {
+		s.sip, err = b.runSIPp(ctx, pair)
+	} else {
+		s.sip, err = b.runClients(ctx, r, pair)
+	}
+	if err == nil && s.sip.calls == 0 {
+		err = fmt.Errorf("no call succeeded: %v", s.sip.failures)
+	}
+	return s, err
+}
+
+func (b *lab) runClients(ctx context.Context, r row, pair *hosts.Pair) (s signalling, err error) {
+	users, load := 2*b.load.callers, (*switchboard).privateCalls
+	if r.work == ringing {
+		users, load = 1+b.load.members, (*switchboard).groupCalls
+	}
+	sb, err := b.openSwitchboard(ctx, pair, users)
+	if err != nil {
+		return s, err
+	}
+	defer sb.close()
+	runtime.GC()
+	before, err := runTime(sb.proxy.PID())
+	if err != nil {
+		return s, err
+	}
+	start := time.Now()
+	load(sb, ctx, start.Add(b.duration))
+	sb.tally.elapsed = time.Since(start)
+	after, err := runTime(sb.proxy.PID())
+	if sb.tally.cpu = after - before; err == nil && sb.tally.failed() == 0 {
+		err = sb.drained(ctx)
+	}
+	return sb.tally, err
+}
+
+// switchboard is a proxy that serves SIP, and its users.
+type switchboard struct {
+	proxy  *launch.Proxy
+	phones []*phone
+
+	mu    sync.Mutex // guards tally
+	tally signalling
+}
+
+// phone is a lab client that lets its calls ring.
+type phone struct {
+	*labclient.Client
+	user   string
+	events chan arrival
+}
+
+type arrival struct {
+	labclient.Event
+	at time.Time
+}
+
+func userName(i int) string { return fmt.Sprint("user", i) }
+
+func (b *lab) openSwitchboard(ctx context.Context, pair *hosts.Pair, users int) (*switchboard, error) {
+	group := sip.Group{ID: launch.ID(everybody), Type: string(mcxml.Prearranged)}
+	profile := sip.Profile{Allow: []string{"private-call", "private-call-participation"}, ImplicitAffiliations: []string{group.ID}}
+	service := sip.Config{Trusted: []string{pair.Peers.IP4.String()}}
+	for i := range users {
+		id := launch.ID(userName(i))
+		service.Users, group.Members = append(service.Users, sip.User{ID: id, Profile: profile}), append(group.Members, id)
+	}
+	service.Groups = []sip.Group{group}
+	files, err := launch.NewLab(service)
+	if err != nil {
+		return nil, err
+	}
+	defer files.Close()
+	cfg := launch.Config{
+		Program: b.program, Host: pair.Proxy.Host, CPUs: []int{b.loadCPU, b.relayCPU}, Media: pair.Proxy.IP4,
+		Low: lowPort, High: highPort, HTTPPort: 7380, FastPath: launch.Kernel, Lab: files, SIPPort: 5060,
+	}
+	sb := &switchboard{tally: signalling{failures: map[string]int{}}}
+	if sb.proxy, err = launch.Serve(ctx, cfg); err != nil {
+		return nil, err
+	}
+	for i := range users {
+		client, err := files.Client(userName(i), cfg.SIP())
+		if client.Host = pair.Peers.Host; err == nil {
+			err = sb.login(ctx, client)
+		}
+		if err != nil {
+			sb.close()
+			return nil, fmt.Errorf("%s: %w", userName(i), err)
+		}
+	}
+	return sb, nil
+}
+
+func (sb *switchboard) login(ctx context.Context, cfg labclient.Config) (err error) {
+	p := &phone{user: cfg.User, events: make(chan arrival, maxEvents)}
+	cfg.Notify = func(event labclient.Event) {
+		select {
+		case p.events <- arrival{event, time.Now()}:
+		default: // those of a call that has failed
+		}
+	}
+	if p.Client, err = labclient.New(cfg); err != nil {
+		return err
+	}
+	sb.phones = append(sb.phones, p)
+	return p.Login(ctx)
+}
+
+func (sb *switchboard) close() {
+	for _, p := range sb.phones {
+		p.Close()
+	}
+	sb.proxy.Stop()
+}
+
+// drained checks that the proxy has released what the clients have.
+func (sb *switchboard) drained(ctx context.Context) error {
+	for deadline := time.Now().Add(callPatience); ; time.Sleep(settleTime) {
+		status, err := sb.proxy.Status(ctx)
+		if err != nil || status.Calls+status.Legs == 0 {
+			return err
+		} else if time.Now().After(deadline) {
+			return fmt.Errorf("the proxy still holds %d calls and %d legs", status.Calls, status.Legs)
+		}
+	}
+}
+
+func (p *phone) await(ctx context.Context, kind labclient.EventKind) (arrival, error) {
+	for {
+		select {
+		case a := <-p.events:
+			switch a.Kind {
+			case kind:
+				return a, nil
+			case labclient.Ended:
+				return a, cmp.Or(a.Err, errors.New("the call ended early"))
+			}
+		case <-ctx.Done():
+			return arrival{}, fmt.Errorf("no %q event within %v", kind, callPatience)
+		}
+	}
+}
