@@ -42,12 +42,12 @@ type API interface {
 	Events(ctx context.Context, options FeedOptions) (Feed, error)
 }
 
-// CallID and LegID are names that the caller chooses: 1 to MaxName bytes of
-// UTF-8 without control characters.
-type (
-	CallID string
-	LegID  string
-)
+// CallID is a name that the caller chooses: 1 to MaxName bytes of UTF-8 without
+// control characters.
+type CallID string
+
+// LegID is such a name too, within its call.
+type LegID string
 
 // Limits on what a request may hold.
 const (

@@ -66,7 +66,7 @@ func TestFanOutCrossesPortsAndFamilies(t *testing.T) {
 	// A copy that cannot be sent costs the others nothing.
 	targets = slices.Insert(targets, 5, Target{Local: r.shared, To: netip.AddrPortFrom(r.addr, 0)}, listeners[0].from(own))
 	flow := r.route(Key{Local: six, From: talker.addr, Any: true}, Route{Targets: targets})
-	packets := burst(1, 0, 5)
+	packets := burst(0, 5)
 	talker.send(six, packets...)
 	for _, l := range listeners {
 		l.reads(packets...)
@@ -86,7 +86,7 @@ func TestEveryStreamKeepsItsOrderAcrossWorkers(t *testing.T) {
 		r.route(Key{Local: r.shared, From: talkers[i].addr, SSRC: 1}, Route{Targets: []Target{listeners[i].from(r.shared)}})
 	}
 	for round := range 20 {
-		packets := burst(1, 15*round, 15)
+		packets := burst(15*round, 15)
 		for _, talker := range talkers {
 			talker.send(r.shared, packets...)
 		}
@@ -110,7 +110,7 @@ func TestATrunkRouteDropsRepeatsWithinABurst(t *testing.T) {
 	trunk, listener := r.peer(), r.peer()
 	route := Route{Targets: []Target{listener.from(r.shared)}, Trunk: true}
 	flow := r.route(Key{Local: r.shared, From: trunk.addr, SSRC: 1}, route)
-	packets := append(burst(1, 65500, 70), speech(1, 65499)) // across the wrap, and one that is late
+	packets := append(burst(65500, 70), speech(1, 65499)) // across the wrap, and one that is late
 	trunk.send(r.shared, slices.Concat(packets, packets)...)
 	listener.gets(packets...)
 	r.dropped(DropRepeat, 71)

@@ -114,17 +114,17 @@ func promptly(t *testing.T, steps func(*rig, *fakeOffload) (check func())) {
 func TestHeldSpeechLeavesInOrderOnRelease(t *testing.T) {
 	promptly(t, func(r *rig, _ *fakeOffload) func() {
 		talker, listener := r.peer(), r.peer()
-		r.early(talker, append(burst(1, 0, 3), speech(2, 0)))
+		r.early(talker, append(burst(0, 3), speech(2, 0)))
 		flow := r.Open(Key{Local: r.shared, From: talker.addr, SSRC: 1})
 		flow.Set(Route{Targets: []Target{listener.from(r.shared)}})
-		r.early(talker, burst(1, 3, 2))
+		r.early(talker, burst(3, 2))
 		r.WithBatch(func(out *Batch) {
 			out.Send(listener.from(r.shared), []byte("announcement"))
 			flow.Release(out)
 		})
 		talker.send(r.shared, speech(1, 5))
 		return func() {
-			listener.gets(append([][]byte{[]byte("announcement")}, burst(1, 0, 6)...)...)
+			listener.gets(append([][]byte{[]byte("announcement")}, burst(0, 6)...)...)
 			r.dropped(DropUnannounced, 1)
 		}
 	})
@@ -134,16 +134,16 @@ func TestAnOvertakenTrunkRouteCatchesUpAndIsThenOffloaded(t *testing.T) {
 	promptly(t, func(r *rig, offload *fakeOffload) func() {
 		trunk, first, second, stranger := r.peer(), r.peer(), r.peer(), r.peer()
 		key := Key{Local: r.shared, From: trunk.addr, SSRC: 1}
-		r.early(trunk, slices.Concat(burst(1, 0, 2), burst(1, 0, 2)))
+		r.early(trunk, slices.Concat(burst(0, 2), burst(0, 2)))
 		flow := r.route(key, Route{Targets: []Target{first.from(r.shared)}, Trunk: true})
-		r.early(trunk, burst(1, 2, 2))
+		r.early(trunk, burst(2, 2))
 		flow.Set(Route{Targets: []Target{first.from(r.shared), second.from(r.shared)}, Trunk: true})
 		r.WithBatch(flow.Release)
 		flow.Set(Route{Targets: []Target{stranger.from(r.shared)}, Trunk: true, Burst: 1})
 		r.WithBatch(flow.Release)
 		return func() {
-			first.gets(burst(1, 0, 4)...)
-			second.gets(burst(1, 0, 4)...)
+			first.gets(burst(0, 4)...)
+			second.gets(burst(0, 4)...)
 			stranger.gets() // another burst has no claim on them
 			r.eventually("it is offloaded", func() bool { return offload.targets(key) == 1 })
 		}

@@ -135,9 +135,10 @@ func speech(ssrc SSRC, seq int) []byte {
 	return append(binary.BigEndian.AppendUint32(append(b, 0, 0, 0, 0), uint32(ssrc)), "speech"...)
 }
 
-func burst(ssrc SSRC, first, n int) (packets [][]byte) {
+// burst is speech with SSRC 1.
+func burst(first, n int) (packets [][]byte) {
 	for seq := range n {
-		packets = append(packets, speech(ssrc, first+seq))
+		packets = append(packets, speech(1, first+seq))
 	}
 	return packets
 }

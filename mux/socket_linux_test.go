@@ -59,7 +59,7 @@ func TestWhatOverflowsASocketIsCounted(t *testing.T) {
 		t.Fatal(err)
 	}
 	const sent = 900
-	talker.send(local, burst(1, 0, sent)...)
+	talker.send(local, burst(0, sent)...)
 	r.Start(func(*Batch) Receiver { return r })
 	r.eventually("every packet is accounted for", func() bool {
 		lost := r.Stats().User.Drops[DropReceiveQueue]

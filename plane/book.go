@@ -4,6 +4,7 @@ import (
 	"hash/maphash"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 
 	"mediaproxy/control"
 	"mediaproxy/floor"
@@ -14,8 +15,10 @@ import (
 // and no pointers, so the collector passes it by.
 type book struct {
 	writing sync.Mutex // makes a change of several seats one step
-	seed    maphash.Seed
-	shards  [256]bookShard
+	// exclusive counts the seats that are. With none, no packet needs to look.
+	exclusive atomic.Int64
+	seed      maphash.Seed
+	shards    [256]bookShard
 }
 
 type bookShard struct {
@@ -183,6 +186,11 @@ func (b *book) reseat(leave, take []seating) (neighbours []floor.SSRC, err error
 	defer b.writing.Unlock()
 	plan, err := b.plan(leave, take)
 	for _, p := range plan {
+		if p.is.exclusive && !p.was.exclusive {
+			b.exclusive.Add(1)
+		} else if p.was.exclusive && !p.is.exclusive {
+			b.exclusive.Add(-1)
+		}
 		switch b.put(p.key, p.is); {
 		case p.key.lane != laneSpeech:
 		case p.was.shared == 1 && p.is.shared > 1:

@@ -295,7 +295,7 @@ func TestAnOlderServersGrantServesAHandsetWithOneCall(t *testing.T) {
 	client.expect(floor.Granted)
 	server.hears(client.talk(7))
 
-	r.relay("second", r.peer().older(), client.peer.end())
+	r.relay("second", r.peer().older(), client.end())
 	client.talk(7)
 	server.hears()
 }

@@ -140,6 +140,8 @@ func TestAnAnswererThatCannotMultiplexGoesByItsAddress(t *testing.T) {
 	a.expect(floor.Granted)
 	b.hears(a.talk(1))
 	a.hears(b.talk(2))
+	b.floor.send(b.floorPort(), a.message(floor.Idle).Message()) // any SSRC, even another leg's
+	a.expect(floor.Idle)
 
 	for call, second := range map[control.CallID]*end{"older": server.older(), "newer": server.end()} {
 		client := r.peer().end()

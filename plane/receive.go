@@ -62,19 +62,18 @@ func (w *work) receiveControl(p *mux.Packet) {
 }
 
 // controlLeg finds the leg that a message is for: by its port if that is one
-// leg's, else by its SSRC, else by its address if that peer does not multiplex.
+// leg's, by its address if that peer does not multiplex, and else by its SSRC.
 func (p *Plane) controlLeg(packet *mux.Packet, ssrc floor.SSRC) *leg {
 	if !packet.Shared {
 		l, _ := p.owners.Load(packet.Local)
 		return l
 	}
-	if l := p.legs.get(ssrc); l != nil {
-		return l
+	if p.book.exclusive.Load() > 0 {
+		if seat := p.seat(packet.Local.Addr(), packet.From, laneControl); seat.exclusive {
+			ssrc = seat.ids
+		}
 	}
-	if seat := p.seat(packet.Local.Addr(), packet.From, laneControl); seat.exclusive {
-		return p.legs.get(seat.ids)
-	}
-	return nil
+	return p.legs.get(ssrc)
 }
 
 // takeMessage is the one way in for a control message.

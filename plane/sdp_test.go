@@ -104,6 +104,15 @@ func TestBadSDPIsRefusedAndLeavesNothing(t *testing.T) {
 	}
 }
 
+func TestSDPAtTheLimitMayGrowOnItsWay(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	a, b := r.peer().end(), r.peer().end()
+	offer := a.sdp() + strings.Repeat("a=x\n", (control.MaxSDP-len(a.sdp()))/4)
+	must(r.plane.Offer(r.ctx, "c", "a", offer, "b"))(t)
+	a.told(r.plane.Answer(r.ctx, "c", "b", b.sdp()))
+}
+
 func TestAnAnswerThatNamesTheCallsOwnPortIsRefused(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)

@@ -87,9 +87,6 @@ func (m *Media) moveRTCP(rtp netip.AddrPort) {
 	}, line)
 }
 
-// HasRTCP reports whether the section takes a pair of ports.
-func (m *Media) HasRTCP() bool { return m.hasProto("RTP") }
-
 // SetParams rewrites the control channel's a=fmtp line.
 func (m *Media) SetParams(p Params) {
 	line := ""

@@ -16,8 +16,8 @@ const maxSSRCs = 8
 // in any order within their section. Sections that are not Active go unchecked.
 func Parse(text string) (*Description, error) {
 	d := &Description{}
-	var lines Lines
-	var numbers, starts []int
+	most := strings.Count(text, "\n") + 1
+	lines, numbers, starts := make(Lines, 0, most), make([]int, 0, most), make([]int, 0, MaxMedia+1)
 	number := 0
 	for line := range strings.Lines(strings.TrimRight(strings.TrimPrefix(text, "\ufeff"), "\x00")) {
 		number++
@@ -124,7 +124,7 @@ func (m *Media) readMediaLine() error {
 	}
 	m.Kind, m.Port = strings.ToLower(fields[0]), uint16(port)
 	if len(fields) > 2 {
-		m.Proto, m.Formats = fields[2], fields[3:]
+		m.Proto, m.layers, m.Formats = fields[2], readLayers(fields[2]), fields[3:]
 	}
 	switch {
 	case port != 0 && len(m.Formats) == 0:

@@ -31,6 +31,7 @@ type Media struct {
 	Port    uint16
 	Proto   string
 	Formats []string
+	layers  layer // of Proto
 
 	// Addr is that of the c= line in force. It is invalid if the line has a
 	// host name, which is then in Host.
@@ -92,32 +93,55 @@ func (m *Media) Errorf(format string, args ...any) error {
 	return &Error{Line: m.Line, Text: m.Lines[0], Problem: fmt.Sprintf(format, args...)}
 }
 
+// layer is a set of the parts of a transport protocol such as UDP/TLS/RTP/SAVP.
+type layer uint8
+
+const (
+	layerUDP layer = 1 << iota
+	layerTCP
+	layerTLS
+	layerRTP
+	layerSRTP
+)
+
+func readLayers(proto string) (set layer) {
+	for part := range strings.SplitSeq(proto, "/") {
+		switch strings.ToUpper(part) {
+		case "UDP", "UDPTL":
+			set |= layerUDP
+		case "TCP":
+			set |= layerTCP
+		case "TLS", "DTLS":
+			set |= layerTLS
+		case "RTP":
+			set |= layerRTP
+		case "SAVP", "SAVPF":
+			set |= layerSRTP
+		}
+	}
+	return set
+}
+
 // Active reports whether the section is in use and carried by UDP.
 func (m *Media) Active() bool {
-	return m.Port != 0 && m.hasProto("RTP", "UDP", "UDPTL") && !m.hasProto("TCP")
+	return m.Port != 0 && m.layers&(layerRTP|layerUDP) != 0 && m.layers&layerTCP == 0
 }
 
 // IsRTP reports whether the section carries nothing but RTP and RTCP, which
 // is not so with DTLS.
-func (m *Media) IsRTP() bool { return m.hasProto("RTP") && !m.hasProto("TLS", "DTLS", "TCP") }
+func (m *Media) IsRTP() bool { return m.layers&(layerRTP|layerTLS|layerTCP) == layerRTP }
+
+// HasRTCP reports whether the section takes a pair of ports.
+func (m *Media) HasRTCP() bool { return m.layers&layerRTP != 0 }
 
 // IsSecure reports whether the profile is SRTP.
-func (m *Media) IsSecure() bool { return m.hasProto("SAVP", "SAVPF") }
+func (m *Media) IsSecure() bool { return m.layers&layerSRTP != 0 }
 
 // IsControl reports whether this is a media plane control channel
 // (TS 24.380 §4.3.3.1).
 func (m *Media) IsControl() bool {
 	return m.Kind == "application" && strings.EqualFold(m.Proto, "udp") &&
 		len(m.Formats) > 0 && strings.EqualFold(m.Formats[0], "MCPTT")
-}
-
-func (m *Media) hasProto(names ...string) bool {
-	for part := range strings.SplitSeq(m.Proto, "/") {
-		if slices.ContainsFunc(names, func(name string) bool { return strings.EqualFold(name, part) }) {
-			return true
-		}
-	}
-	return false
 }
 
 // Speech returns the section of MCPTT speech: the audio that is titled so, or
