@@ -43,9 +43,12 @@ func (f *Function) affiliateImplicitly(s *service, key, group string) error {
 	if !found {
 		return errUnknownUser
 	}
+	had := len(c.Groups)
 	c, err := s.affiliate(c, group)
-	if err == nil {
-		f.changeClient(key, &c)
+	if err == nil && len(c.Groups) > had { // changeClient would invite it to the call that it is entering
+		f.clients.commit(key, &c)
+		f.tellOwner(s, group, c.User)
+		f.notify(ref{refUser, c.User})
 	}
 	return err
 }
@@ -59,7 +62,7 @@ func (r *request) readPresence() (doc mcxml.Presence, expires uint32, err error)
 			return doc, 0, badBody(mcxml.TypePresence, err)
 		}
 	}
-	switch expires, err = r.expires(1); {
+	switch expires, err = r.expires(); {
 	case err != nil:
 	case doc.Aliases:
 		err = errAliases

@@ -18,13 +18,13 @@ func affiliate(p *siptest.Phone, pid string, groups []string, headers ...string)
 	return p.Ask("PUBLISH", p.PSI, parts, append([]string{"Event: presence", "Expires: 4294967295"}, headers...)...)
 }
 
-func watch(p *siptest.Phone, headers ...string) siptest.Message {
-	return p.Ask("SUBSCRIBE", p.PSI, mcxml.Parts{mcxml.Info{RequestURI: p.User}.Part()}, append([]string{"Event: presence"}, headers...)...)
+func watch(p *siptest.Phone) siptest.Message {
+	return p.Ask("SUBSCRIBE", p.PSI, mcxml.Parts{mcxml.Info{RequestURI: p.User}.Part()}, "Event: presence")
 }
 
 // notified waits for a NOTIFY that reads as "p-id: group=status ...".
-func notified(p *siptest.Phone, want string) siptest.Message {
-	return p.Take("NOTIFY of "+want, func(m siptest.Message) bool {
+func notified(p *siptest.Phone, want string) {
+	p.Take("NOTIFY of "+want, func(m siptest.Message) bool {
 		doc, err := mcxml.ParsePresence(m.Parts.Find(mcxml.TypePresence))
 		got := doc.PID + ":"
 		for _, tuple := range doc.Tuples {

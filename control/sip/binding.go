@@ -124,6 +124,9 @@ func (f *Function) reviewClients() {
 			f.clients.commit(c.key(), &c)
 			f.notify(ref{refUser, c.User})
 		}
+		for _, a := range c.Groups {
+			f.tellOwner(s, a.Group, c.User) // the owner may be new, or may have restarted
+		}
 	}
 }
 

@@ -203,3 +203,14 @@ func TestReloadKeepsCallsAndRefusesABadConfiguration(t *testing.T) {
 	c.Publish("").Is(404, `"141 `)
 	l.holds(1, 3)
 }
+
+func TestADeviceThatMovesKeepsItsService(t *testing.T) {
+	l := parallel(t)
+	ann, before, after := l.login("ann"), l.phone("bob"), l.phone("bob")
+	after.IMPU = before.IMPU
+	before.Register(nil, "Call-ID: bob").Is(200)
+	before.Publish(tokenOf("bob")).Is(200)
+	after.Register(nil, "Call-ID: bob", "Contact: <"+before.URI()+">;expires=0, <"+after.URI()+">").Is(200)
+	connect(ann.Dial(private, to("bob")), after)
+	before.Undisturbed()
+}

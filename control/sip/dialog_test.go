@@ -2,6 +2,7 @@ package sip
 
 import (
 	"testing"
+	"time"
 
 	"mediaproxy/control"
 	"mediaproxy/internal/mcxml"
@@ -176,4 +177,15 @@ func TestAClientBehindNATIsReachedWhereItWasHeard(t *testing.T) {
 	equal(t, "shared audio", b.Proxy.Audio == a.Proxy.Audio, false)
 	a.Bye()
 	bob.Expect("BYE")
+}
+
+func TestSilenceWhileItRingsIsNotInactivity(t *testing.T) { // 6.3.8.2
+	l := parallel(t, func(s *setup) { s.Floor.T4 = 400 })
+	ann, bob := l.login("ann"), l.login("bob")
+	a := ann.Dial(private, to("bob"))
+	time.Sleep(700 * time.Millisecond)
+	answered := time.Now()
+	connect(a, bob)
+	ann.Expect("BYE")
+	equal(t, "a whole T4 after the answer", time.Since(answered) >= 400*time.Millisecond, true)
 }

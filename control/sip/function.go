@@ -199,7 +199,7 @@ func (f *Function) dispatch(r *request) error {
 		return f.publish(r)
 	case "SUBSCRIBE":
 		return f.subscribe(r)
-	case "OPTIONS":
+	case methodOptions:
 		return capabilities(r)
 	case "MESSAGE":
 		return refuseMessage(r)

@@ -29,10 +29,13 @@ func (s *session) absentees(sv *service, except string) []invitee {
 			invitees = append(invitees, in)
 		}
 	}
-	slices.SortStableFunc(invitees, func(a, b invitee) int {
-		rank := map[bool]int{true: 0, false: 1}
-		return rank[s.group.members[a.User].required] - rank[s.group.members[b.User].required]
-	})
+	front := 0 // required members come first, in case there is no room for all
+	for i, in := range invitees {
+		if s.group.members[in.User].required {
+			invitees[front], invitees[i] = in, invitees[front]
+			front++
+		}
+	}
 	return invitees[:min(len(invitees), max(0, s.group.MaxParticipants-max(1, len(s.parties))))]
 }
 
@@ -76,10 +79,9 @@ func (s *session) hasUser(user string) bool {
 	return false
 }
 
-// lateEntry invites a client that affiliates while the call runs. One that
-// affiliates by calling is on its way already.
+// lateEntry invites a client that affiliates while the call runs.
 func (s *session) lateEntry(c client) {
-	if !s.ended && s.invites() && s.Info.SessionType != mcxml.Chat && len(s.parties) < s.group.MaxParticipants {
+	if !s.ended && s.invites() && len(s.parties) < s.group.MaxParticipants {
 		s.inviteAll(s.missing(s.f.service.Load(), []client{c}))
 	}
 }

@@ -220,15 +220,19 @@ func TestConferenceEvent(t *testing.T) { // 10.1.3, 6.3.3.2.4 step 5
 	equal(t, "the subscriptions", l.subscriptions.size(), 0)
 }
 
-func TestALargeGroupIsRungAndListedInPieces(t *testing.T) {
-	const size = 500
-	l := parallel(t, func(s *setup) {
+func withMembers(size int) func(*setup) {
+	return func(s *setup) {
 		for i := range size {
 			user := id(fmt.Sprint("member", i))
 			s.Users = append(s.Users, User{ID: user, Profile: Profile{ImplicitAffiliations: []string{fire}}})
 			s.Groups[0].Members = append(s.Groups[0].Members, user)
 		}
-	})
+	}
+}
+
+func TestALargeGroupIsRungAndListedInPieces(t *testing.T) {
+	const size = 500
+	l := parallel(t, withMembers(size))
 	var members []*siptest.Phone
 	for i := range size {
 		members = append(members, l.login(fmt.Sprint("member", i)))

@@ -191,10 +191,10 @@ func connect(caller *siptest.Call, callees ...*siptest.Phone) (calls []*siptest.
 }
 
 // privateCall connects Ann to Bob.
-func (l *lab) privateCall(headers ...string) (a, b *siptest.Call) {
+func (l *lab) privateCall() (a, b *siptest.Call) {
 	l.Helper()
 	bob := l.login("bob")
-	calls := connect(l.login("ann").Dial(private, to("bob"), headers...), bob)
+	calls := connect(l.login("ann").Dial(private, to("bob")), bob)
 	return calls[0], calls[1]
 }
 

@@ -31,7 +31,7 @@ func (s *session) receive(leg control.LegID, r *request) error {
 		return s.update(p, r)
 	case "INFO":
 		return s.info(p, r)
-	case "OPTIONS":
+	case methodOptions:
 		return capabilities(r)
 	}
 	return errMethod
@@ -112,11 +112,14 @@ func (s *session) answerOffer(p *party, r *request) (err error) {
 		by = r.info.CallingUser
 	}
 	s.noteAlert(p, r)
-	if s.recordEmergency(r.info); class == control.Normal && before != class {
+	s.recordEmergency(r.info)
+	if class == control.Normal && before != class {
 		s.f.emergencies.commit(s.Scope, nil)
 	}
 	s.accept(p, r, answer, nil, nil)
 	if class != before {
+		p.Told = class
+		s.save(p)
 		s.announce(by, r.service)
 	}
 	return nil

@@ -196,7 +196,10 @@ func TestAPriorityCallAffiliatesItsCaller(t *testing.T) { // 9.2.2.2.12
 	ann, bob, cat := l.crew()
 	cat.Dial(raised(toFire), nil).Outcome().Is(486, `"102 `)
 	ann.Dial(toFire, nil).Outcome().Is(403, `"120 `)
-	connect(ann.Dial(inPeril(toFire), nil), bob)
+	affiliate(cat, "", to("fire")).Is(200)
+	b := connect(bob.Dial(toFire, nil), cat)[0]
+	ann.Dial(inPeril(toFire), nil).Outcome().Is(200, `"123 `)
+	told(t, b, mcxml.Absent, mcxml.True, "mcpttp.8")
 	equal(t, "Ann's groups", len(l.binding(ann).Groups), 1)
 	ann.Undisturbed()
 }

@@ -204,7 +204,7 @@ func (s *session) choose(winner *party, response *sipstack.Message, b bodies, an
 }
 
 // stopListening ends the ambient listening of a user who calls or is called
-// (clause 11.1.6.4.3).
+// (clause 11.1.6).
 func (s *session) stopListening(user string, reason mcxml.ReleaseReason) {
 	for _, c := range s.f.calls.find(refListened, user) {
 		if other := s.f.session(c.ID); other != nil && other != s {

@@ -33,7 +33,7 @@ func published(tag string, expires uint32) *sipstack.Message {
 // publishSettings follows TS 24.379 clause 7.3.3 if there is a token, and
 // clause 7.3.4 if not.
 func (f *Function) publishSettings(r *request) error {
-	expires, err := r.expires(defaultExpiry)
+	expires, err := r.expires()
 	if err != nil {
 		return err
 	}

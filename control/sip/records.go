@@ -26,6 +26,7 @@ type location struct {
 	IMPU, Contact string
 	Target        sipstack.Target
 	Source        sipstack.Hop // of the REGISTER
+	Instance      string       // tells the device apart when its contact changes
 	ThirdParty    bool
 	Device        string // +g.3gpp.registration-token, with resource sharing
 	Since         time.Time
@@ -86,7 +87,8 @@ type call struct {
 	Priority control.Priority
 	RaisedBy string // the user who last changed its class
 	Answered bool
-	Company  bool // it has had two participants
+	Company  time.Time     // when it first had two participants
+	Hang     time.Duration // T4
 	Ends     time.Time
 }
 

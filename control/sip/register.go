@@ -1,6 +1,7 @@
 package sip
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -8,10 +9,7 @@ import (
 	"mediaproxy/internal/sipstack"
 )
 
-const (
-	defaultExpiry = 3600 // seconds
-	maxLocations  = 1 << 20
-)
+const maxLocations = 1 << 20
 
 // register takes a third-party REGISTER from an IMS core (TS 24.379 clause
 // 7.3.2) or, where there is no core, a client's own. Either says where a public
@@ -42,6 +40,8 @@ func (f *Function) register(r *request) error {
 	if time.Now().Before(until) && f.locations.size() >= maxLocations {
 		return errOverload
 	}
+	// A client that moves adds one contact and removes another: add first.
+	slices.SortFunc(wanted, func(a, b location) int { return b.Expires.Compare(a.Expires) })
 	for _, l := range wanted {
 		f.relocate(l)
 	}
@@ -98,7 +98,7 @@ func (r *request) clientRegister() (*sipstack.Message, mcxml.Info, error) {
 // readContacts returns the locations that a REGISTER asks for. One that has
 // expired is to be removed.
 func (f *Function) readContacts(r *request, impu string, inner *sipstack.Message) ([]location, error) {
-	expires, err := r.expires(defaultExpiry)
+	expires, err := r.expires()
 	if err != nil {
 		return nil, err
 	}
@@ -128,6 +128,8 @@ func (f *Function) readContacts(r *request, impu string, inner *sipstack.Message
 			return nil, err
 		}
 		l := location{IMPU: impu, Contact: contact.URI, Source: r.Source, ThirdParty: thirdParty, Since: time.Now()}
+		instance, _ := sipstack.Param(contact.Params, "+sip.instance")
+		l.Instance = cmp.Or(instance, r.CallID) // RFC 5626 section 4.1, RFC 3261 section 10.2
 		switch path := r.List("Path"); {
 		case thirdParty: // the contact is the S-CSCF, which finds the client
 			l.Target = sipstack.Target{URI: impu, Routes: looseRoute(contact.URI)}
@@ -152,6 +154,7 @@ func (f *Function) readContacts(r *request, impu string, inner *sipstack.Message
 // clients that were reached through it. The caller holds f.binding.
 func (f *Function) relocate(l location) {
 	if time.Now().Before(l.Expires) {
+		f.followDevice(l)
 		f.locations.commit(l.key(), &l)
 		if all := f.locations.find(refIMPU, l.IMPU); len(all) > maxDevices {
 			oldest := slices.MinFunc(all, func(a, b location) int { return a.Since.Compare(b.Since) })
@@ -165,6 +168,22 @@ func (f *Function) relocate(l location) {
 		own := l.Target.Flow != (sipstack.Hop{}) && c.Source == l.Source
 		if !reachable || own && next.Source != l.Source {
 			f.changeClient(c.key(), nil)
+		}
+	}
+}
+
+// followDevice moves a device's clients to the address from which it now registers.
+func (f *Function) followDevice(l location) {
+	for _, old := range f.locations.find(refIMPU, l.IMPU) {
+		if old.Source == l.Source || old.Instance != l.Instance && old.Contact != l.Contact {
+			continue
+		}
+		f.locations.commit(old.key(), nil)
+		for _, c := range f.clients.find(refIMPU, l.IMPU) {
+			if c.Source == old.Source {
+				c.Source = l.Source
+				f.changeClient(c.key(), &c)
+			}
 		}
 	}
 }

@@ -101,7 +101,7 @@ func (f *Function) startRelay(c call, a *attempt, invitees ...invitee) {
 }
 
 // adopt gives the far session of a group one identity for all our clients,
-// which lasts when they leave, so that they can rejoin (clause 6.3.2.1.5.2).
+// which lasts when they leave, so that they can rejoin.
 func (s *session) adopt(uri string) {
 	if g := s.f.service.Load().groups[s.Group]; g != nil && g.Controller != "" && uri != "" {
 		sum := sha256.Sum256([]byte(uri))

@@ -1,6 +1,8 @@
 package sip
 
 import (
+	"time"
+
 	"mediaproxy/control"
 	"mediaproxy/internal/mcxml"
 	"mediaproxy/internal/sipstack"
@@ -73,8 +75,8 @@ func (s *session) review(shrunk bool) {
 	case !s.Answered && (s.count[invited] == 0 || s.caller.Stage == gone), shrunk && s.count[joined] <= 1:
 		s.end(farewell{})
 	}
-	if !s.Company && s.count[joined] > 1 {
-		s.Company = true
+	if s.Company.IsZero() && s.count[joined] > 1 {
+		s.Company = time.Now()
 		s.commit()
 	}
 }
@@ -173,8 +175,8 @@ func (s *session) mediaEvent(event control.Event) {
 	case control.FloorBroadcastEnded:
 		s.end(farewell{})
 	case control.FloorInactive:
-		// Neither a caller whose call rings nor the first to join a chat is at fault.
-		if s.Answered && s.Company && s.Role == control.Controlling {
+		// Silence counts only in company: not while it rings, nor for the first in a chat.
+		if s.Answered && s.Role == control.Controlling && !s.Company.IsZero() && event.Time.Sub(s.Company) >= s.Hang {
 			s.end(farewell{})
 		}
 	default:

@@ -13,11 +13,13 @@ import (
 )
 
 const (
-	methods    = "INVITE, ACK, CANCEL, BYE, UPDATE, INFO, OPTIONS, REGISTER, PUBLISH, SUBSCRIBE, NOTIFY"
-	icsi       = "urn:urn-7:3gpp-service.ims.icsi.mcptt"
-	featureTag = "+g.3gpp.mcptt"
-	serviceTag = `+g.3gpp.icsi-ref="urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt"`
-	forever    = math.MaxUint32 // seconds
+	methods       = "INVITE, ACK, CANCEL, BYE, UPDATE, INFO, OPTIONS, REGISTER, PUBLISH, SUBSCRIBE, NOTIFY"
+	icsi          = "urn:urn-7:3gpp-service.ims.icsi.mcptt"
+	featureTag    = "+g.3gpp.mcptt"
+	serviceTag    = `+g.3gpp.icsi-ref="urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt"`
+	defaultExpiry = 3600 // seconds
+	methodOptions = "OPTIONS"
+	forever       = math.MaxUint32 // seconds
 )
 
 // extensions are the option tags that a request may require.
@@ -138,8 +140,8 @@ func seconds(name, text string, fallback uint32) (uint32, error) {
 	return uint32(n), nil
 }
 
-func (r *request) expires(fallback uint32) (uint32, error) {
-	return seconds("Expires", r.Get("Expires"), fallback)
+func (r *request) expires() (uint32, error) {
+	return seconds("Expires", r.Get("Expires"), defaultExpiry)
 }
 
 func deadline(seconds uint32) time.Time { return time.Now().Add(time.Duration(seconds) * time.Second) }

@@ -17,7 +17,10 @@ const (
 	ringTime     = 120 // for an answer
 )
 
-const infoPackage = "g.3gpp.mcptt-info"
+const (
+	infoPackage = "g.3gpp.mcptt-info"
+	defaultT4   = control.Millis(30_000) // as in control.FloorPolicy
+)
 
 // session is a call at work. All that happens to it is a step in its queue,
 // so calls share no lock while they wait for the media plane.
@@ -66,7 +69,7 @@ func (f *Function) newSession(c call, a *attempt) *session {
 	c.Identity = sipstack.Token()
 	c.ID, c.RaisedBy = control.CallID(c.Identity), a.user
 	s := &session{f: f, id: c.ID, call: c, parties: map[control.LegID]*party{}, offer: a.sdp()}
-	if s.queue.crew = &f.crew; c.Role != control.Participating {
+	if s.crew = &f.crew; c.Role != control.Participating {
 		s.group = a.group
 	}
 	f.sessions[c.ID] = s
@@ -116,6 +119,9 @@ func (s *session) newLeg() control.LegID {
 
 // open starts the call with its caller and its first invitees.
 func (s *session) open(a *attempt, policy *control.FloorPolicy, invitees []invitee) {
+	if policy != nil {
+		s.Hang = duration(cmp.Or(policy.T4, defaultT4))
+	}
 	var err error
 	if s.caller, err = s.admit(a, policy, s.Priority); err != nil {
 		s.f.reject(a.request, err)
@@ -268,9 +274,8 @@ func (s *session) accept(p *party, r *request, sdp string, headers []sipstack.He
 	if !sent {
 		return // it was cancelled, which is the next step
 	}
-	if r.sdp() != "" {
-		p.Told = s.Priority
-		if p.Client == "" && p.Stage == calling { // its server moves the media only for an offer
+	if p.Stage == calling {
+		if p.Told = s.Priority; p.Client == "" { // its server moves the media only for an offer
 			p.Told = asked(control.Normal, r.info)
 		}
 	}

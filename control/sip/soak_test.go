@@ -194,3 +194,24 @@ func BenchmarkPrivateCall(b *testing.B) {
 		}
 	})
 }
+
+// BenchmarkGroupOf500 times a call until its last member rings.
+func BenchmarkGroupOf500(b *testing.B) {
+	const size = 500
+	l := newLab(b, withMembers(size), func(s *setup) { s.Log = nil })
+	a := newAgent(l, sipstack.UDP, sipstack.Options{})
+	for i := range size {
+		a.login(l, fmt.Sprint("member", i), true)
+	}
+	ann := l.login("ann")
+	for b.Loop() {
+		rung := a.calls.Load() + size
+		ann.Dial(toFire, nil)
+		l.eventually("ringing", func() bool { return a.calls.Load() >= rung })
+		b.StopTimer()
+		l.holds(1, size+1)
+		equal(b, "the error", l.plane.DeleteCall(b.Context(), l.onlyCall().ID), nil)
+		l.holds(0, 0)
+		b.StartTimer()
+	}
+}

@@ -25,7 +25,7 @@ func (f *Function) subscribe(r *request) error {
 	if err != nil {
 		return err
 	}
-	expires, err := r.expires(defaultExpiry)
+	expires, err := r.expires()
 	if err != nil {
 		return err
 	}
@@ -106,7 +106,7 @@ func (f *Function) inSubscription(r *request) error {
 	case r.Method != "SUBSCRIBE" || sub.Upstream:
 		return errMethod
 	}
-	expires, err := r.expires(defaultExpiry)
+	expires, err := r.expires()
 	if err != nil {
 		return err
 	}

@@ -139,8 +139,8 @@ func (s *Stack) Hop(t Target) (Hop, error) {
 		return t.Flow, nil
 	}
 	hop, err := HopTo(t.URI)
-	if t.Flow != (Hop{}) && (err != nil || hop.Host != t.Flow.Host) {
-		return t.Flow, nil
+	if t.Flow != (Hop{}) && hop.Host != t.Flow.Host {
+		return t.Flow, nil // the connection is gone, and the URI names no other way to that host
 	}
 	if t.Flow.Transport == TLS {
 		hop.Transport = TLS // never fall back to clear text
