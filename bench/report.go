@@ -41,7 +41,7 @@ func newReport(rows []row, s setting, l load, o Options) *report {
 		switch {
 		case r.relay == byRTPEngine && s.rtpengine == "":
 			rep.leftOut = append(rep.leftOut, noRTPEngine)
-		case r.relay == bySIPp && s.sipp == "":
+		case r.sipp && s.sipp == "":
 			rep.leftOut = append(rep.leftOut, noSIPp)
 		default:
 			rep.results = append(rep.results, &result{row: r})

@@ -9,9 +9,9 @@ import (
 )
 
 const (
-	noSIPp = "sipp is not on the PATH (Debian has it in sip-tester), so its row is left out"
-	// sippCalls is how many SIPp may have open. It needs more than our clients
-	// do, since it moves each call on only once in a turn of its scheduler.
+	noSIPp = "sipp is not on the PATH (Debian has it in sip-tester), so its rows are left out"
+	// sippCalls is how many SIPp has open against itself. It needs many to
+	// keep busy, since it moves each call on only once in a turn of its scheduler.
 	sippCalls = 256
 )
 
@@ -94,9 +94,10 @@ func (r *result) failureNotes() (notes []string) {
 func (rep *report) writeSIP(w io.Writer, calls, rings string) {
 	if calls != "" {
 		fmt.Fprintf(w, "\nCalls a second over SIP on UDP (INVITE, 180, 200, ACK, BYE, 200), all programs sharing both CPUs: median (range)\n")
-		fmt.Fprintf(w, "  calls: private calls through the proxy, each with two dialogs and two media legs, %d at a time\n", rep.load.callers)
+		fmt.Fprintf(w, "  calls:         private calls between lab clients, each with two dialogs and two media legs, %d at a time\n", rep.load.callers)
 		if rep.sipp != "" {
-			fmt.Fprintf(w, "  sipp:  SIPp %s against itself, with one dialog and no XML or media, %d at a time\n", rep.sipp, sippCalls)
+			fmt.Fprintf(w, "  calls-by-sipp: the same from SIPp to SIPp, which opens no media ports and leaves the proxy more of the CPUs\n")
+			fmt.Fprintf(w, "  sipp:          SIPp %s against itself, with one dialog and no XML or media, %d at a time\n", rep.sipp, sippCalls)
 		}
 		fmt.Fprintf(w, "\nrow\tcalls/s\tcomplete\tfailed\tserver's CPU µs a call\tgoal\n%s", calls)
 	}

@@ -15,7 +15,7 @@ func TestSelectRows(t *testing.T) {
 		"^floor/go$":     "floor/go",
 		"relay/kernel$":  "relay/kernel relay/rtpengine",
 		"even/rtpengine": "even/rtpengine",
-		"sip/calls":      "sip/calls sip/sipp",
+		"sip/calls$":     "sip/calls sip/sipp",
 		"sip/ring":       "sip/ring",
 	} {
 		rows, err := selectRows(pattern)

@@ -55,6 +55,7 @@ type row struct {
 	relay     relay
 	dedicated bool    // a port pair for each leg, as rtpengine always has
 	even      bool    // no interrupt moderation: the relay wakes for each packet
+	sipp      bool    // SIPp makes the calls, in place of our lab client
 	goal      float64 // how many times cheaper than rtpengine it should be; 0 for no goal
 }
 
@@ -74,7 +75,8 @@ var allRows = []row{
 	{name: "floor/go", work: floorAccess, relay: byGo, even: true},
 	{name: "floor/kernel-moderated", work: floorAccess, relay: byKernel},
 	{name: "sip/calls", work: calling, relay: byKernel},
-	{name: "sip/sipp", work: calling, relay: bySIPp},
+	{name: "sip/calls-by-sipp", work: calling, relay: byKernel, sipp: true},
+	{name: "sip/sipp", work: calling, relay: bySIPp, sipp: true},
 	{name: "sip/ring", work: ringing, relay: byKernel},
 }
 

@@ -19,13 +19,16 @@ import (
 
 const (
 	callPatience = 10 * time.Second // after which a call has failed
-	maxEvents    = 8                // of one phone, which has at most four in a call
-	everybody    = "everybody"      // the group
+	sipPort      = 5060
+	maxEvents    = 8           // of one phone, which has at most four in a call
+	everybody    = "everybody" // the group
 )
+
+func (b *lab) bothCPUs() []int { return []int{b.loadCPU, b.relayCPU} }
 
 // measureSIP gives both CPUs to both sides, as the goals assume.
 func (b *lab) measureSIP(ctx context.Context, r row) (s sample, err error) {
-	if err := pinProcess(b.loadCPU, b.relayCPU); err != nil {
+	if err := pinProcess(b.bothCPUs()...); err != nil {
 		return s, err
 	}
 	defer func() { err = errors.Join(err, pinProcess(b.loadCPU)) }()
@@ -36,9 +39,12 @@ func (b *lab) measureSIP(ctx context.Context, r row) (s sample, err error) {
 		return s, err
 	}
 	defer pair.Close()
-	if r.relay == bySIPp {
-		s.sip, err = b.runSIPp(ctx, pair)
-	} else {
+	switch {
+	case r.relay == bySIPp:
+		s.sip, err = b.sippAlone(ctx, pair)
+	case r.sipp:
+		s.sip, err = b.sippThroughProxy(ctx, pair)
+	default:
 		s.sip, err = b.runClients(ctx, r, pair)
 	}
 	if err == nil && s.sip.calls == 0 {
@@ -93,38 +99,51 @@ type arrival struct {
 	at time.Time
 }
 
-func userName(i int) string { return fmt.Sprint("user", i) }
-
-func (b *lab) openSwitchboard(ctx context.Context, pair *hosts.Pair, users int) (*switchboard, error) {
+// serveSIP starts a proxy whose users may call each other, and are in one group.
+// It returns the settings of their clients.
+func (b *lab) serveSIP(ctx context.Context, pair *hosts.Pair, names ...string) (*launch.Proxy, []labclient.Config, error) {
 	group := sip.Group{ID: launch.ID(everybody), Type: string(mcxml.Prearranged)}
 	profile := sip.Profile{Allow: []string{"private-call", "private-call-participation"}, ImplicitAffiliations: []string{group.ID}}
 	service := sip.Config{Trusted: []string{pair.Peers.IP4.String()}}
-	for i := range users {
-		id := launch.ID(userName(i))
+	for _, name := range names {
+		id := launch.ID(name)
 		service.Users, group.Members = append(service.Users, sip.User{ID: id, Profile: profile}), append(group.Members, id)
 	}
 	service.Groups = []sip.Group{group}
 	files, err := launch.NewLab(service)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	defer files.Close()
 	cfg := launch.Config{
-		Program: b.program, Host: pair.Proxy.Host, CPUs: []int{b.loadCPU, b.relayCPU}, Media: pair.Proxy.IP4,
-		Low: lowPort, High: highPort, HTTPPort: 7380, FastPath: launch.Kernel, Lab: files, SIPPort: 5060,
+		Program: b.program, Host: pair.Proxy.Host, CPUs: b.bothCPUs(), Media: pair.Proxy.IP4,
+		Low: lowPort, High: highPort, HTTPPort: 7380, FastPath: launch.Kernel, Lab: files, SIPPort: sipPort,
 	}
-	sb := &switchboard{tally: signalling{failures: map[string]int{}}}
-	if sb.proxy, err = launch.Serve(ctx, cfg); err != nil {
+	clients := make([]labclient.Config, len(names))
+	for i, name := range names {
+		if clients[i], err = files.Client(name, cfg.SIP()); err != nil {
+			return nil, nil, err
+		}
+		clients[i].Host = pair.Peers.Host
+	}
+	proxy, err := launch.Serve(ctx, cfg)
+	return proxy, clients, err
+}
+
+func (b *lab) openSwitchboard(ctx context.Context, pair *hosts.Pair, users int) (*switchboard, error) {
+	names := make([]string, users)
+	for i := range names {
+		names[i] = fmt.Sprint("user", i)
+	}
+	proxy, clients, err := b.serveSIP(ctx, pair, names...)
+	if err != nil {
 		return nil, err
 	}
-	for i := range users {
-		client, err := files.Client(userName(i), cfg.SIP())
-		if client.Host = pair.Peers.Host; err == nil {
-			err = sb.login(ctx, client)
-		}
-		if err != nil {
+	sb := &switchboard{proxy: proxy, tally: signalling{failures: map[string]int{}}}
+	for _, client := range clients {
+		if err := sb.login(ctx, client); err != nil {
 			sb.close()
-			return nil, fmt.Errorf("%s: %w", userName(i), err)
+			return nil, fmt.Errorf("%s: %w", client.User, err)
 		}
 	}
 	return sb, nil

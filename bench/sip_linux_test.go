@@ -9,7 +9,7 @@ import (
 )
 
 func testSIPRow(t *testing.T, b *lab, r row) {
-	if r.relay == bySIPp && sippVersion(t.Context()) == "" {
+	if r.sipp && sippVersion(t.Context()) == "" {
 		hoststest.Missing(t, "SIPp is not installed")
 	}
 	s, err := b.measure(t.Context(), r)

@@ -78,13 +78,6 @@ func (n *network) tool(name, debianPackage string) string {
 	return ""
 }
 
-func (n *network) testdata(name string) string {
-	n.Helper()
-	path, err := filepath.Abs(filepath.Join("testdata", name))
-	n.must(err)
-	return path
-}
-
 // serve starts the binary. Ann, bob and cat may call; dan may only log in.
 func (n *network) serve(service sip.Config) {
 	n.Helper()

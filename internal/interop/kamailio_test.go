@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/netip"
 	"os/exec"
+	"path/filepath"
 
 	"mediaproxy/control"
 	"mediaproxy/control/sip"
@@ -46,7 +47,9 @@ func kamailioAsEdge(n *network) {
 
 func (n *network) startKamailio(args ...string) {
 	n.Helper()
-	args = append(args, "-f", n.testdata("kamailio.cfg"), "-Y", n.dir, "-DD", "-E", "-m", "32", "-M", "8")
+	config, err := filepath.Abs("testdata/kamailio.cfg")
+	n.must(err)
+	args = append(args, "-f", config, "-Y", n.dir, "-DD", "-E", "-m", "32", "-M", "8")
 	process, err := launch.Until(n.ctx, n.host, exec.Command(n.tool("kamailio", "kamailio"), args...), nil, func(ctx context.Context) error {
 		conn, err := n.host.DialContext(ctx, "tcp", kamailio.String())
 		if err != nil {

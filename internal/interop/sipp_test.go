@@ -2,46 +2,51 @@ package interop
 
 import (
 	"bytes"
-	"slices"
-	"strconv"
+	"net/netip"
 
 	"github.com/pion/rtp"
 
 	"mediaproxy/control/sip"
 	"mediaproxy/internal/labclient"
+	"mediaproxy/internal/sipp"
 	"mediaproxy/internal/speech"
 )
 
-var sippPorts = map[string]int{"ann": 6000, "bob": 6100, "dan": 6200}
+var sippPorts = map[string]uint16{"ann": 6000, "bob": 6100, "dan": 6200}
 
-// sipp runs a scenario as a user. SIPp fails unless every call ran to its end.
-func (n *network) sipp(user, scenario string, args ...string) child {
+func (n *network) serveSIPp() {
 	n.Helper()
-	port := sippPorts[user]
-	return n.start(n.tool("sipp", "sip-tester"), slices.Concat([]string{
-		"-sf", n.testdata(scenario), "-i", "127.0.0.1", "-p", strconv.Itoa(port), "-mp", strconv.Itoa(port + 10),
-		"-cp", strconv.Itoa(port + 50), "-nostdin", "-m", "1", "-r", "100", "-key", "user", user,
-	}, args, []string{server.String()})...)
+	n.tool("sipp", "sip-tester")
+	n.must(sipp.Install(n.dir))
+	n.serve(sip.Config{})
+}
+
+// sipp runs a scenario as a user, once unless the arguments say otherwise.
+func (n *network) sipp(user string, scenario sipp.Scenario, args ...string) child {
+	n.Helper()
+	phone := sipp.Phone{User: user, At: netip.AddrPortFrom(netip.MustParseAddr("127.0.0.1"), sippPorts[user]), Server: server}
+	cmd := phone.Command(scenario, append([]string{"-m", "1", "-r", "100"}, args...)...)
+	return n.start(cmd.Path, cmd.Args[1:]...)
 }
 
 func (n *network) sippLogin(user string, args ...string) {
 	n.Helper()
-	n.sipp(user, "login.xml", append(args, "-key", "token", n.config(user).Token)...).succeeds()
+	n.sipp(user, sipp.Login, append(args, "-key", "token", n.config(user).Token)...).succeeds()
 }
 
 func sippCallsSIPp(n *network, transport string) {
-	n.serve(sip.Config{})
+	n.serveSIPp()
 	n.sippLogin("ann", "-t", transport)
 	n.sippLogin("bob")
 	// The server repeats an INVITE that comes before the callee listens.
-	callee := n.sipp("bob", "callee.xml", "-m", "25")
-	n.sipp("ann", "caller.xml", "-m", "25", "-t", transport).succeeds()
+	callee := n.sipp("bob", sipp.Callee, "-m", "25")
+	n.sipp("ann", sipp.Caller, "-m", "25", "-d", "200", "-t", transport).succeeds()
 	callee.succeeds()
 	n.holdsNothing()
 }
 
 func sippTalks(n *network) {
-	n.serve(sip.Config{})
+	n.serveSIPp()
 	n.sippLogin("ann")
 	cfg := n.config("bob")
 	cfg.AutoAnswer = true
@@ -51,7 +56,7 @@ func sippTalks(n *network) {
 		said = append(said, frame.Payload...)
 	}
 	n.write("speech.alaw", string(said))
-	talker := n.sipp("ann", "talker.xml")
+	talker := n.sipp("ann", sipp.Talker)
 	call := bob.await(labclient.Connected).Call
 	// It repeats the file, so a whole lap comes however late the first packet is.
 	n.until("bob heard the file", func() bool {
@@ -69,12 +74,12 @@ func sippTalks(n *network) {
 }
 
 func sippFails(n *network) {
-	n.serve(sip.Config{})
+	n.serveSIPp()
 	bob := n.login(n.config("bob"))
 	n.sippLogin("ann")
 	n.sippLogin("dan")
-	n.sipp("dan", "refused.xml").succeeds()
-	n.sipp("ann", "cancel.xml").succeeds()
+	n.sipp("dan", sipp.Refused).succeeds()
+	n.sipp("ann", sipp.Cancel).succeeds()
 	if e := bob.await(labclient.Ended); e.State.Peer != n.config("ann").User || e.Err == nil {
 		n.Errorf("bob's first call was from %s, and ended with %v", e.State.Peer, e.Err)
 	}

@@ -3,7 +3,7 @@
 <scenario name="callee">
   <recv request="INVITE">
     <action>
-      <ereg search_in="body" regexp="c=IN IP4 127.0.0.3" check_it="true" assign_to="found"/>
+      <ereg search_in="body" regexp="m=audio 2[0-9]{4} " check_it="true" assign_to="found"/>
       <ereg search_in="body" regexp="mc_floor_ssrc=[0-9]+" check_it="true" assign_to="found"/>
       <ereg search_in="hdr" header="Contact:" regexp="isfocus" check_it="true" assign_to="found"/>
       <ereg search_in="body" regexp="mcptt-calling-user-id.*sip:ann@lab.example" check_it="true" assign_to="found"/>

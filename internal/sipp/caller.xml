@@ -41,7 +41,7 @@
   <recv response="180" optional="true"/>
   <recv response="200" rrs="true">
     <action>
-      <ereg search_in="body" regexp="c=IN IP4 127.0.0.3" check_it="true" assign_to="found"/>
+      <ereg search_in="body" regexp="m=audio 2[0-9]{4} " check_it="true" assign_to="found"/>
       <ereg search_in="body" regexp="mc_floor_ssrc=[0-9]+" check_it="true" assign_to="found"/>
       <ereg search_in="hdr" header="Contact:" regexp="isfocus" check_it="true" assign_to="found"/>
     </action>
@@ -56,7 +56,7 @@
     CSeq: 1 ACK
     Content-Length: 0
   ]]></send>
-  <pause milliseconds="200"/>
+  <pause/>
   <send retrans="500"><![CDATA[
     BYE [next_url] SIP/2.0
     Via: SIP/2.0/[transport] [local_ip]:[local_port];branch=[branch]
