@@ -46,6 +46,9 @@ func (p *phone) handle(e labclient.Event) {
 		p.floorChanged(e.Call, e.Floor)
 	case labclient.Ended:
 		p.reportHeard()
+		if p.listening { // BYE may overtake Floor Idle, and ends the burst as well
+			p.history.add(entry{happening(floor.EventIdle), e.Call, true})
+		}
 		p.listening = false
 		p.lift(errors.New("the call ended"))
 		if e.Err != nil {
@@ -106,7 +109,9 @@ func (p *phone) floorChanged(call *labclient.Call, e floor.Event) {
 	case floor.EventQueued:
 		p.screen.say("Floor request queued, at position %d", e.Position)
 	case floor.EventTaken:
-		p.reportHeard()
+		if p.listening { // or else what was heard has overtaken this message
+			p.reportHeard()
+		}
 		p.listening = true
 		p.screen.say("%s is talking", p.directory.name(e.User))
 	case floor.EventIdle:

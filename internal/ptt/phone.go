@@ -28,13 +28,13 @@ type phone struct {
 	whole     bool // the clip is played once; else it repeats while the floor is held
 	recorder  *speech.Recorder
 
-	client    *labclient.Client
-	loggedIn  bool
-	events    chan func()
-	workers   sync.WaitGroup
-	heard     atomic.Int64 // packets that have not been reported
-	history   history
-	listening bool // Floor Taken has come, and no Floor Idle since; only handle uses it
+	client      *labclient.Client
+	unreachable bool
+	events      chan func()
+	workers     sync.WaitGroup
+	heard       atomic.Int64 // packets that have not been reported
+	history     history
+	listening   bool // Floor Taken has come, and no Floor Idle since; only handle uses it
 
 	mu     sync.Mutex // guards button
 	button button
@@ -68,12 +68,15 @@ func (p *phone) open() (err error) {
 func (p *phone) close() {
 	ctx, cancel := context.WithTimeoutCause(context.Background(), logoutPatience, labclient.ErrNoServer)
 	defer cancel()
-	err := p.client.Logout(ctx)
+	var err error
+	if !p.unreachable {
+		err = p.client.Logout(ctx)
+	}
 	p.client.Close()
 	p.lift(nil)
 	close(p.events)
 	p.workers.Wait()
-	if err != nil && p.loggedIn {
+	if err != nil {
 		p.screen.say("Not logged out: %v", err)
 	}
 }

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/term"
 
 	"mediaproxy/internal/labclient"
+	"mediaproxy/internal/sipstack"
 	"mediaproxy/internal/speech"
 )
 
@@ -113,11 +114,14 @@ func (p *phone) login(ctx context.Context, groups []string) error {
 	limited, cancel := context.WithTimeoutCause(ctx, serverPatience, labclient.ErrNoServer)
 	defer cancel()
 	if err := p.client.Login(limited); errors.Is(err, labclient.ErrNoServer) {
+		p.unreachable = true
+		if p.config.Server.Transport == sipstack.TLS {
+			return fmt.Errorf("%w at %s, or its certificate is not trusted", err, p.config.Server)
+		}
 		return fmt.Errorf(`%w at %s; is "mediaproxy serve" running?`, err, p.config.Server)
 	} else if err != nil {
 		return err
 	}
-	p.loggedIn = true
 	// Another make of server may have no such subscription, and calls need none.
 	if err := p.affiliate(ctx, groups); err != nil && len(groups) > 0 {
 		return err

@@ -181,6 +181,13 @@ func TestCallWithoutFloorControl(t *testing.T) {
 	bob.heard(ann, ann)
 }
 
+func TestHangingUpEndsTheBurstThatAScriptWaitsFor(t *testing.T) {
+	l := newLab(t)
+	bob := l.start("bob", "wait taken; wait idle; wait ended")
+	l.start("ann", "call bob; talk; hangup").heard()
+	l.must(<-bob.done)
+}
+
 func TestFirstToAnswer(t *testing.T) {
 	l := newLab(t)
 	bob, cat := l.start("bob", "wait incoming; wait ended"), l.start("cat", "answer; wait idle; hangup")
