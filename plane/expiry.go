@@ -1,7 +1,6 @@
 package plane
 
 import (
-	"net/netip"
 	"slices"
 	"time"
 )
@@ -56,7 +55,7 @@ func (p *Plane) choresDue(l *leg) (at moment) {
 		at = l.Pending.Since.add(p.cfg.OfferTimeout)
 	}
 	for i := range l.Agreed.streams() {
-		at = earliest(at, l.Agreed.Streams[i].drift().FormerUntil)
+		at = earliest(at, l.Agreed.Streams[i].drift().Former.Until)
 	}
 	for i := range l.Bursts {
 		if b := &l.Bursts[i]; !b.live() {
@@ -118,9 +117,9 @@ func (t *change) doChores() {
 func (t *change) expire(l *leg) {
 	l.Bursts = slices.DeleteFunc(l.Bursts, func(b burst) bool { return !b.live() && t.now.since(b.Ended) >= linger })
 	for i := range l.Agreed.streams() {
-		if until := l.Agreed.Streams[i].drift().FormerUntil; until != 0 && t.now >= until {
+		if until := l.Agreed.Streams[i].drift().Former.Until; until != 0 && t.now >= until {
 			l.Agreed = l.Agreed.clone()
-			l.Agreed.Streams[i].editDrift(func(d *drift) { d.Former, d.FormerUntil = netip.AddrPort{}, 0 })
+			l.Agreed.Streams[i].editDrift(func(d *drift) { d.Former = former{} })
 		}
 	}
 	if l.Pending != nil && t.now.since(l.Pending.Since) >= t.plane.cfg.OfferTimeout {

@@ -188,11 +188,11 @@ func TestAnUpgradePreemptsAndMovesTheLegWithoutLosingTheFloor(t *testing.T) {
 	cat.hears(bob.talk(ssrc))
 }
 
-func TestAReleaseFromThePortThatAPeerHasJustLeftStillCounts(t *testing.T) {
+func TestWhatIsOnItsWayFromThePortsThatAPeerHasJustLeftStillCounts(t *testing.T) {
 	t.Parallel()
 	r := group(t, control.FloorPolicy{})
 	ann, bob := r.member("ann"), r.member("bob")
-	ann.seize()
+	ssrc := ann.seize()
 	bob.expect(floor.Taken)
 	moved := r.peer().end()
 	moved.ssrc = ann.ssrc
@@ -200,6 +200,8 @@ func TestAReleaseFromThePortThatAPeerHasJustLeftStillCounts(t *testing.T) {
 	moved.told(r.plane.Invite(r.ctx, "g", "ann"))
 	must(r.plane.Answer(r.ctx, "g", "ann", moved.sdp()))(t)
 
+	bob.hears(ann.talk(ssrc))
+	bob.hears(moved.talk(ssrc))
 	ann.floor.send(moved.floorPort(), ann.message(floor.Release).Message())
 	r.dropped(mux.DropStranger, 1) // nothing was on its way to the new port
 	ann.say(ann.message(floor.Release))

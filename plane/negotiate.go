@@ -12,7 +12,7 @@ import (
 	"mediaproxy/internal/sdp"
 )
 
-// formerTime is how long speech is still taken on the shared port that a leg
+// formerTime is how long packets are still taken on the shared port that a leg
 // has left: its peer learns of the move only when our SDP reaches it.
 const formerTime = 4 * time.Second
 
@@ -213,10 +213,10 @@ func (s *stream) follow(was *stream, sec section, now moment) {
 	if s.Paired {
 		s.setPath(rtcpSide, was.path(rtcpSide).resignalled(sec.RTCP, moved, now))
 	}
-	if moved && was.Shared && s.Purpose == forSpeech {
+	if moved && was.Shared {
 		s.editDrift(func(d *drift) {
-			if d.Former, d.FormerUntil = (netip.AddrPort{}), 0; s.Shared && was.Local.IP == s.Local.IP {
-				d.Former, d.FormerUntil = was.local(), now.add(formerTime)
+			if d.Former = (former{}); s.Shared && was.Local.IP == s.Local.IP {
+				d.Former = former{was.local(), was.source(mainSide), now.add(formerTime)}
 			}
 		})
 	}

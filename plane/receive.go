@@ -85,7 +85,7 @@ func (t *change) takeMessage(l *leg, local, from netip.AddrPort, m floor.Message
 	case onPort && l.Agreed.Multiplexes && m.SSRC() != l.id:
 		t.out.Drop(mux.DropUnknownSSRC)
 		return
-	case onPort && l.Agreed.Multiplexes && s.local() != local && t.hasJustLeft(l, s, from):
+	case onPort && local == s.drift().Former.Local && from == s.drift().Former.From:
 	case !onPort || !t.admit(l, s, mainSide, from, m.Type() != floor.Unknown):
 		t.keepEarly(l, local, from, m)
 		return
@@ -103,14 +103,6 @@ func (t *change) takeMessage(l *leg, local, from netip.AddrPort, m floor.Message
 			t.out.Drop(mux.DropNoListener)
 		}
 	}
-}
-
-// hasJustLeft reports whether a peer has just moved away from an address. It
-// moves its own port along with ours (TS 24.379 §6.2.2), and the Floor Release
-// that a pre-emption asked for may still be on its way from the old one.
-func (t *change) hasJustLeft(l *leg, s *stream, from netip.AddrPort) bool {
-	barred := s.path(mainSide).Barred
-	return slices.Contains(barred[:], from) && t.now.since(l.Agreed.Since) < formerTime
 }
 
 func (p *Plane) isSharedControl(local netip.AddrPort, addr netip.Addr) bool {

@@ -1,6 +1,7 @@
 package plane
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 
@@ -80,23 +81,32 @@ func (t *change) wishLeg(wishes []wish, l *leg) []wish {
 		} else {
 			wishes = t.wishOther(wishes, l, s)
 		}
-		if other := l.otherPort(s); other.IsValid() {
-			for _, w := range wishes[start:] {
-				w.key.Local = other
+		own := wishes[start:]
+		also := func(local, from netip.AddrPort) {
+			for _, w := range own {
+				w.key.Local, w.key.From = local, from
 				wishes = append(wishes, w)
 			}
+		}
+		from, was := s.source(mainSide), s.drift().Former
+		if other := cmp.Or(l.offeredPort(s), was.Local); other.IsValid() {
+			also(other, from)
+		}
+		// The old address is in the book no more, so only an SSRC can vouch for it.
+		if was.From.IsValid() && was.From != from && !slices.ContainsFunc(own, func(w wish) bool { return w.key.Any }) {
+			also(was.Local, was.From)
 		}
 	}
 	return wishes
 }
 
-// otherPort returns the shared port that a stream is leaving or moving to.
-func (l *leg) otherPort(s *stream) netip.AddrPort {
+// offeredPort returns the other shared port, if a stream is being moved there.
+func (l *leg) offeredPort(s *stream) netip.AddrPort {
 	if next := l.Pending.stream(s.ID); l.awaitsAnswer() && next != nil && next.Shared && s.Shared &&
 		next.Local != s.Local && next.Local.IP == s.Local.IP {
 		return next.local()
 	}
-	return s.drift().Former
+	return netip.AddrPort{}
 }
 
 // wishOther relays media that floor control has no say in.

@@ -53,10 +53,14 @@ const (
 // drift is how a stream differs from what its SDP says.
 type drift struct {
 	Latches [sides]latch
-	// Former is the shared port that it left when the call's class changed. The
-	// peer may go on using it until it has our answer.
-	Former      netip.AddrPort
-	FormerUntil moment
+	Former  former
+}
+
+// former is where a stream was before the call's class changed. Both ends may
+// move then (TS 24.379 §6.2.1), and the peer does so only once it has our SDP.
+type former struct {
+	Local, From netip.AddrPort
+	Until       moment
 }
 
 type latch struct {
