@@ -106,11 +106,11 @@ func (h *host) routes(destinations []destination) ([]exit, error) {
 	exits := make([]exit, len(destinations))
 	for _, d := range destinations {
 		bits := uint8(d.to.BitLen())
-		h.query.add(unix.RTM_GETROUTE, 0,
-			&nl.RtMsg{RtMsg: unix.RtMsg{Family: family(d.to), Dst_len: bits, Src_len: bits, Tos: uint8(d.dscp) << 2}},
-			nl.NewRtAttr(unix.RTA_DST, d.to.AsSlice()),
-			nl.NewRtAttr(unix.RTA_SRC, d.from.AsSlice()),
-			nl.NewRtAttr(unix.RTA_IP_PROTO, []byte{unix.IPPROTO_UDP}),
+		header := nl.RtMsg{RtMsg: unix.RtMsg{Family: family(d.to), Dst_len: bits, Src_len: bits, Tos: uint8(d.dscp) << 2}}
+		h.query.add(unix.RTM_GETROUTE, 0, header.Serialize(),
+			attribute{unix.RTA_DST, d.to.AsSlice()},
+			attribute{unix.RTA_SRC, d.from.AsSlice()},
+			attribute{unix.RTA_IP_PROTO, []byte{unix.IPPROTO_UDP}},
 		)
 	}
 	return exits, h.query.exchange(func(i int, reply []byte) {
@@ -169,10 +169,8 @@ func (h *host) solicit(entries []neighbourEntry) {
 }
 
 func (h *host) addNeighbourRequest(kind, flags uint16, n neighbour, entryFlags uint8) {
-	h.query.add(kind, flags,
-		&netlink.Ndmsg{Family: family(n.addr), Index: uint32(n.device), Flags: entryFlags},
-		nl.NewRtAttr(unix.NDA_DST, n.addr.AsSlice()),
-	)
+	header := netlink.Ndmsg{Family: family(n.addr), Index: uint32(n.device), Flags: entryFlags}
+	h.query.add(kind, flags, header.Serialize(), attribute{unix.NDA_DST, n.addr.AsSlice()})
 }
 
 func parseNeighbour(message []byte) neighbourEntry {

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"iter"
+	"unsafe"
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
@@ -15,6 +16,8 @@ const (
 	// netlinkBuffer holds a batch of replies, or a flurry of events.
 	netlinkBuffer = 4 << 20
 	maxMessage    = 32 << 10
+	// maxReply is ample for one route or neighbour.
+	maxReply = 4 << 10
 )
 
 func openNetlink() (fd int, err error) {
@@ -28,13 +31,23 @@ func openNetlink() (fd int, err error) {
 	return -1, fmt.Errorf("open a netlink socket: %w", err)
 }
 
-// querySocket sends many requests in one system call. The netlink package takes
-// a round trip and a large buffer for each, which a floor grant cannot afford.
+// querySocket sends many requests in one system call, and reads their replies in
+// another. The netlink package takes a round trip and a large buffer for each,
+// which a floor grant cannot afford.
 type querySocket struct {
 	fd          int
 	first, next uint32 // sequence numbers of the queued requests
 	requests    []byte
-	reply       []byte
+
+	replies [batchSize][maxReply]byte
+	vectors [batchSize]unix.Iovec
+	headers [batchSize]datagramHeader
+}
+
+// datagramHeader is struct mmsghdr.
+type datagramHeader struct {
+	unix.Msghdr
+	size uint32
 }
 
 func openQuerySocket() (*querySocket, error) {
@@ -42,15 +55,37 @@ func openQuerySocket() (*querySocket, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &querySocket{fd: fd, reply: make([]byte, maxMessage)}, nil
+	s := &querySocket{fd: fd}
+	for i := range s.replies {
+		s.vectors[i] = unix.Iovec{Base: &s.replies[i][0], Len: maxReply}
+		s.headers[i].Iov, s.headers[i].Iovlen = &s.vectors[i], 1
+	}
+	return s, nil
 }
 
 func (s *querySocket) Close() error { return unix.Close(s.fd) }
 
-// add queues a request that draws exactly one message.
-func (s *querySocket) add(kind, flags uint16, parts ...nl.NetlinkRequestData) {
-	request := nl.NetlinkRequest{NlMsghdr: unix.NlMsghdr{Type: kind, Flags: unix.NLM_F_REQUEST | flags, Seq: s.next}, Data: parts}
-	s.requests = append(s.requests, request.Serialize()...)
+// attribute is a netlink attribute of a request.
+type attribute struct {
+	kind  uint16
+	value []byte
+}
+
+// add queues a request that draws exactly one message. The size of its fixed
+// part is a multiple of four.
+func (s *querySocket) add(kind, flags uint16, fixed []byte, attrs ...attribute) {
+	order, start := binary.NativeEndian, len(s.requests)
+	b := append(s.requests, make([]byte, unix.SizeofNlMsghdr)...)
+	b = append(b, fixed...)
+	for _, a := range attrs {
+		b = order.AppendUint16(order.AppendUint16(b, uint16(unix.SizeofRtAttr+len(a.value))), a.kind)
+		b = append(append(b, a.value...), make([]byte, -len(a.value)&3)...)
+	}
+	order.PutUint32(b[start:], uint32(len(b)-start))
+	order.PutUint16(b[start+4:], kind)
+	order.PutUint16(b[start+6:], unix.NLM_F_REQUEST|flags)
+	order.PutUint32(b[start+8:], s.next)
+	s.requests = b
 	s.next++
 }
 
@@ -67,17 +102,19 @@ func (s *querySocket) exchange(take func(i int, reply []byte)) error {
 	}
 	// The kernel answers within the write, so there is nothing to wait for.
 	for left := count; left > 0; {
-		n, err := unix.Read(s.fd, s.reply)
-		if err != nil {
-			return err
+		n, _, errno := unix.Syscall6(unix.SYS_RECVMMSG, uintptr(s.fd), uintptr(unsafe.Pointer(&s.headers)), uintptr(min(left, batchSize)), 0, 0, 0)
+		if errno != 0 {
+			return errno
 		}
-		for header, body := range messages(s.reply[:n]) {
-			i := header.Seq - first
-			if i >= count {
-				continue // left by an exchange that failed
-			}
-			if left--; header.Type != unix.NLMSG_ERROR {
-				take(int(i), body)
+		for at := range n {
+			for header, body := range messages(s.replies[at][:s.headers[at].size]) {
+				i := header.Seq - first
+				if i >= count {
+					continue // left by an exchange that failed
+				}
+				if left--; header.Type != unix.NLMSG_ERROR {
+					take(int(i), body)
+				}
 			}
 		}
 	}
