@@ -1,6 +1,5 @@
-// Package bench measures what the proxy spends on a packet, beside rtpengine
-// doing the same work in the same run, and how fast it sets up calls over SIP,
-// beside SIPp. docs/performance.md has the method.
+// Package bench measures the proxy beside rtpengine and beside bare forwarders
+// that do the same work in the same run. docs/benchmark.md has the method.
 package bench
 
 import (
@@ -9,68 +8,114 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"strings"
+	"net/netip"
+	"os"
 	"time"
 )
 
 // Options describe a run.
 type Options struct {
-	Program  string        // the mediaproxy binary to measure
-	Rows     string        // a regular expression that selects rows by name; empty takes all
-	Rounds   int           // how often each row is measured
-	Duration time.Duration // of one row in one round
-	Out      io.Writer     // takes the tables
-	Progress io.Writer     // takes a line for each measurement; may be nil
+	Program  string        // the mediaproxy binary to measure, unless there is a Target
+	Full     bool          // every row, and not only those of the quick run
+	Rows     string        // a regular expression that selects among all rows by name
+	Rounds   int           // how often a row is measured; 0 means 3
+	Duration time.Duration // of one row in one round; 0 means a second, and half that in the quick run
+	Spurts   string        // a file with the distribution of talk spurts; empty means exponential
+
+	Target string     // the control API of a proxy that is already running
+	Token  string     // of the Target
+	Local  netip.Addr // where the Target's peers are; by default the address that reaches its API
+
+	Format   string    // of Out: "table", which is the default, "json" or "benchstat"
+	Dir      string    // if set, a folder that takes every format and the plots
+	Out      io.Writer // takes the report
+	Progress io.Writer // takes a line for each measurement; may be nil
 }
 
 const (
 	minDuration = 100 * time.Millisecond
-	maxDuration = 50 * time.Second // a listener that only listens must not look idle
+	maxDuration = 10 * time.Second // a spurt is not revoked within the longest measurement
 	maxRounds   = 100
 )
 
-// Run measures and prints. It needs Linux, root and two CPUs, and confines the
-// whole calling process to one of them while it runs. A row that cannot run or
-// delivers the wrong speech is an error; a missed goal is not.
+// Run measures and reports. As root on Linux it confines the whole calling
+// process to one CPU while it runs. A row that fails or delivers the wrong
+// speech is an error; a missed goal, or a row that is left out, is not.
 func Run(ctx context.Context, o Options) error { return run(ctx, o, fullLoad) }
 
 func run(ctx context.Context, o Options, l load) error {
-	switch {
+	if err := o.complete(); err != nil {
+		return err
+	}
+	b, err := newLab(o, l)
+	if err != nil {
+		return err
+	}
+	rep, err := newReport(b.suites(), o)
+	if err != nil {
+		return err
+	}
+	if err := b.open(ctx, rep.results); err != nil {
+		return err
+	}
+	defer b.close()
+	rep.Setting = b.setting
+	if rep.leaveOut(b.lacks); len(rep.results) == 0 {
+		return fmt.Errorf("none of these rows can run: %s", rep.LeftOut[0].Reason)
+	}
+	if err := b.measure(ctx, rep.results, cmp.Or(o.Progress, io.Discard)); err != nil {
+		return err
+	}
+	rep.conclude(goals(l))
+	return errors.Join(formats[o.Format].write(rep, o.Out), rep.save(o.Dir), rep.failure())
+}
+
+// complete fills in the defaults, and refuses now what would fail after the run.
+func (o *Options) complete() error {
+	if o.Duration == 0 {
+		if o.Duration = time.Second; !o.Full && o.Rows == "" {
+			o.Duration /= 2
+		}
+	}
+	o.Rounds, o.Format = cmp.Or(o.Rounds, 3), cmp.Or(o.Format, "table")
+	switch _, known := formats[o.Format]; {
 	case o.Rounds < 1 || o.Rounds > maxRounds:
 		return fmt.Errorf("rounds must be 1 to %d, not %d", maxRounds, o.Rounds)
 	case o.Duration < minDuration || o.Duration > maxDuration:
 		return fmt.Errorf("duration must be %v to %v, not %v", minDuration, maxDuration, o.Duration)
+	case !known:
+		return fmt.Errorf("format must be table, json or benchstat, not %q", o.Format)
+	case o.Target == "" && o.Local.IsValid():
+		return errors.New("a local address is of use only with a target")
+	case o.Dir != "":
+		return os.MkdirAll(o.Dir, 0o777)
 	}
-	rows, err := selectRows(o.Rows)
-	if err != nil {
-		return err
-	}
-	lab, err := openLab(o.Program, l, o.Duration)
-	if err != nil {
-		return fmt.Errorf("the benchmark cannot run: %w", err)
-	}
-	defer lab.close()
-	progress := cmp.Or(o.Progress, io.Discard)
-	rep := newReport(rows, lab.setting(ctx), l, o)
-	if len(rep.results) == 0 {
-		return errors.New(strings.Join(rep.leftOut, "; "))
-	}
-	// Rounds interleave the rows, so that a slow spell of the machine falls on
-	// all of them and each ratio is between near neighbours in time.
-	for round := range o.Rounds {
-		for _, res := range rep.results {
-			if res.err != nil {
-				continue
+	return nil
+}
+
+// measure interleaves the rows, so that a slow spell of the machine falls on all
+// of them and each ratio is between near neighbours in time.
+func (b *lab) measure(ctx context.Context, results []*result, progress io.Writer) error {
+	var queue []*result
+	for round := range b.Rounds {
+		for _, res := range results {
+			if round == 0 || !res.once {
+				queue = append(queue, res)
 			}
-			s, err := lab.measure(ctx, res.row)
-			if ctx.Err() != nil {
-				return ctx.Err()
-			}
-			fmt.Fprintf(progress, "round %d of %d  %-24s %s\n", round+1, o.Rounds, res.name, res.add(s, err))
 		}
 	}
-	if _, err := io.WriteString(o.Out, rep.String()); err != nil {
-		return err
+	start := time.Now()
+	for i, res := range queue {
+		if res.err != nil {
+			continue
+		}
+		fmt.Fprintf(progress, "%3d/%d %4.0fs  %-27s ", i+1, len(queue), time.Since(start).Seconds(), res.name)
+		s, err := res.measure(ctx)
+		if ctx.Err() != nil {
+			fmt.Fprintln(progress, "interrupted")
+			return ctx.Err()
+		}
+		fmt.Fprintln(progress, res.add(s, err))
 	}
-	return rep.failure()
+	return nil
 }

@@ -10,15 +10,22 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// runTime adds up how long the scheduler has run these processes. It is the
-// figure in schedstat, read through each process's CPU clock so that a thread
-// that has ended still counts.
-func runTime(pids ...int) (total time.Duration, err error) {
-	const schedulerClock = 2 // CPUCLOCK_SCHED
-	for _, pid := range pids {
+// clock tells how long the scheduler has run something. It is the figure in
+// schedstat, but a process's clock also counts its threads that have ended.
+type clock int32
+
+const schedulerClock, oneThread = 2, 4 // CPUCLOCK_SCHED and CPUCLOCK_PERTHREAD_MASK
+
+func processClock(pid int) clock { return clock(^pid<<3 | schedulerClock) }
+
+// threadClock is for a thread of this process.
+func threadClock(tid int) clock { return processClock(tid) | oneThread }
+
+func runTime(clocks ...clock) (total time.Duration, err error) {
+	for _, c := range clocks {
 		var ts unix.Timespec
-		if err := unix.ClockGettime(int32(^pid<<3|schedulerClock), &ts); err != nil {
-			return 0, fmt.Errorf("read the CPU time of process %d, which may have ended: %w", pid, err)
+		if err := unix.ClockGettime(int32(c), &ts); err != nil {
+			return 0, fmt.Errorf("read the CPU time of process %d, which may have ended: %w", ^c>>3, err)
 		}
 		total += time.Duration(ts.Nano())
 	}

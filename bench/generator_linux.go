@@ -2,50 +2,37 @@ package bench
 
 import (
 	"context"
+	"slices"
 	"time"
 )
 
-// maxLag is how much the generator makes up after a delay. It forgoes the
-// rest: a longer burst would overflow the ring, and be blamed on the relay.
-const maxLag = time.Millisecond
-
-// generator sends the streams' packets in turn, evenly spaced. It spins, since
-// no timer is that fine, and allocates nothing.
-type generator struct {
-	wire    *wire
-	streams []*stream
-	turn    int
-}
-
-// offered is what a generator has sent.
-type offered struct {
-	packets, refused uint64
-	pace             float64 // as a share of the intended rate
-}
-
-// run sends for a time. It gives a probe, if any, its turn between packets.
-func (g *generator) run(ctx context.Context, d time.Duration, p *probe) (o offered, err error) {
-	gap := time.Second / time.Duration(len(g.streams)*streamRate)
-	limit := min(batchSize, len(g.streams)) // a stream has only one frame
-	batch := make([][]byte, 0, limit)
-	start := time.Now()
-	for due, now := time.Duration(0), time.Duration(0); now < d && ctx.Err() == nil; {
-		now = min(time.Since(start), d)
-		batch = batch[:0]
-		for due = max(due, now-maxLag); due < now && len(batch) < limit; due += gap {
-			batch = append(batch, g.streams[g.turn].next())
-			g.turn = (g.turn + 1) % len(g.streams)
-		}
-		refused, err := g.wire.send(batch...)
-		if err == nil && p != nil {
-			err = p.step()
-		}
-		if err != nil {
+// offer spins, since no timer is as fine as the gaps between packets, and
+// allocates nothing meanwhile.
+func (l *link) offer(ctx context.Context, s *schedule) (o offered, err error) {
+	for _, each := range slices.Concat(s.streams, s.timed) {
+		if err := l.prepare(each); err != nil {
 			return o, err
 		}
-		o.packets += uint64(len(batch))
-		o.refused += uint64(refused)
 	}
-	o.pace = float64(o.packets) * float64(gap) / float64(d)
-	return o, ctx.Err()
+	load, timed := pacer{rate: s.rate}, pacer{}
+	if s.timed != nil {
+		timed.rate = s.timedRate()
+	}
+	limit := min(batchSize, len(s.streams)) // a stream has only one frame
+	batch, turn, refused := make([][]byte, 0, limit), 0, 0
+	for start, elapsed := time.Now(), time.Duration(0); elapsed < s.duration && err == nil; {
+		elapsed, batch = min(time.Since(start), s.duration), batch[:0]
+		for range load.take(elapsed, limit) {
+			batch, turn = append(batch, s.streams[turn].nextFrame()), (turn+1)%len(s.streams)
+		}
+		var n int
+		if n, err = l.wire.send(batch...); err == nil && timed.take(elapsed, 1) > 0 {
+			_, err = l.wire.send(s.timed[timed.sent%len(s.timed)].nextFrame()) // alone, so that its time is that of its own sending
+		}
+		if refused += n; err == nil {
+			err = ctx.Err()
+		}
+	}
+	copies := len(s.streams[0].listeners)
+	return offered{owed: uint64(load.sent * copies), refused: uint64(refused * copies), pace: load.pace(s.duration)}, err
 }

@@ -21,7 +21,7 @@ var (
 	// Simulated peers have an address each, behind a router whose MAC address
 	// nobody has. The far end counts their packets and drops them at once: its
 	// receive path runs on the sender's core, and must not add to the bill.
-	peerNet   = netip.MustParsePrefix("198.19.0.0/16")
+	peerNet   = netip.MustParsePrefix("100.64.0.0/10")
 	routerIP  = netip.MustParseAddr("198.18.0.254")
 	routerMAC = net.HardwareAddr{0x02, 0, 0, 0, 0, 0xfe}
 
@@ -35,20 +35,48 @@ var (
 // receives on the sender's time, and forwarding in the kernel would look free.
 type link struct {
 	*hosts.Pair
-	napi int // that thread
+	relayCPU int
+	wire     *wire
+	lastPeer netip.Addr
+	peers    int
 }
 
-func newLink(cpu int, even bool) (*link, error) {
+const (
+	// queueLength stands for a NIC's ring, and holds the copies of the largest group.
+	queueLength = 4096
+	// backlog is how many packets a veth without a ring takes at once, by default.
+	backlog = 1000
+)
+
+func newLink(relayCPU int, p plan) (*link, error) {
 	pair, err := hosts.NewNamedPair("mp" + rand.Text()[:6]) // the thread's name may be cut at 15 bytes
 	if err != nil {
 		return nil, err
 	}
-	l := &link{Pair: pair}
-	if err := errors.Join(l.route(), l.receiveOn(cpu, even)); err != nil {
+	l := &link{Pair: pair, relayCPU: relayCPU, lastPeer: peerNet.Addr()}
+	if err = errors.Join(l.route(), l.shape(p), l.moderate(!p.even)); err == nil {
+		l.wire, err = l.openWire(0)
+	}
+	if err != nil {
 		return nil, errors.Join(fmt.Errorf("set up the link: %w", err), pair.Close())
 	}
 	return l, nil
 }
+
+func (l *link) close() {
+	l.wire.close()
+	_ = l.Close()
+}
+
+func (l *link) newPeer(listener bool) (audio, channel netip.AddrPort) {
+	l.lastPeer, l.peers = l.lastPeer.Next(), l.peers+1
+	if channel = netip.AddrPortFrom(l.lastPeer, 10002); listener {
+		channel = netip.AddrPortFrom(bystanderIP, uint16(10000+l.peers%50000))
+	}
+	return netip.AddrPortFrom(l.lastPeer, 10000), channel
+}
+
+func (l *link) listen() (*socket, error) { return listenOn(l.Peers.Host, l.Peers.IP4) }
 
 // route fixes every next hop and turns IPv6 off, so that the link carries
 // nothing of its own.
@@ -74,22 +102,45 @@ func (l *link) route() error {
 		}))
 }
 
-func (l *link) receiveOn(cpu int, even bool) (err error) {
-	// veth queues a packet for NAPI only if GRO could do something with it.
-	if err := errors.Join(l.Proxy.SetOffload(hosts.GRO, true), l.Peers.SetOffload(hosts.TSO, false)); err != nil {
-		return err
+// shape makes the veth pair as like a NIC as it can be.
+func (l *link) shape(p plan) error {
+	// A veth queues a packet for NAPI only if GRO could do something with it.
+	err := errors.Join(l.Proxy.SetOffload(hosts.GRO, true), l.Peers.SetOffload(hosts.TSO, false), addQueue(l.Peers),
+		l.Peers.SetOffload(hosts.TxChecksum, false), // a wire carries no unfinished checksums
+		l.Peers.SetOffload(hosts.GRO, true))         // or it would not take what XDP sends
+	if p.copies > backlog {
+		err = errors.Join(err, l.Proxy.SetOffload(hosts.TSO, false), addQueue(l.Proxy))
 	}
-	settings := map[string]string{"threaded": "1", "gro_flush_timeout": "1000000", "napi_defer_hard_irqs": "2"}
-	if even {
-		settings["gro_flush_timeout"], settings["napi_defer_hard_irqs"] = "0", "0"
+	return errors.Join(err, l.configure(map[string]string{"threaded": "1"}))
+}
+
+func addQueue(e *hosts.End) error {
+	return e.Configure(func(device netlink.Link) error {
+		// A pfifo takes its limit from the device.
+		attrs := netlink.QdiscAttrs{LinkIndex: e.Index, Handle: netlink.MakeHandle(1, 0), Parent: netlink.HANDLE_ROOT}
+		return errors.Join(netlink.LinkSetTxQLen(device, queueLength), netlink.QdiscAdd(&netlink.GenericQdisc{QdiscAttrs: attrs, QdiscType: "pfifo"}))
+	})
+}
+
+// moderate gathers arrivals each millisecond, or has each one wake the core.
+func (l *link) moderate(on bool) error {
+	if on {
+		return l.configure(map[string]string{"gro_flush_timeout": "1000000", "napi_defer_hard_irqs": "2"})
 	}
-	if err := l.Proxy.Do(func() error { return writeSysfs(l.Proxy.Device, settings) }); err != nil {
-		return err
+	return l.configure(map[string]string{"gro_flush_timeout": "0", "napi_defer_hard_irqs": "0"})
+}
+
+func (l *link) configure(settings map[string]string) error {
+	return l.Proxy.Do(func() error { return writeSysfs(l.Proxy.Device, settings) })
+}
+
+// pinReceiver moves the receiving thread to the relay's core, and returns its id.
+func (l *link) pinReceiver() (int, error) {
+	napi, err := kernelThread("napi/" + l.Proxy.Device + "-")
+	if err != nil {
+		return 0, err
 	}
-	if l.napi, err = kernelThread("napi/" + l.Proxy.Device + "-"); err != nil {
-		return err
-	}
-	return hosts.Pin(l.napi, cpu)
+	return napi, hosts.Pin(napi, l.relayCPU)
 }
 
 // writeSysfs sets attributes of a device in the calling thread's namespace.
@@ -116,15 +167,15 @@ func writeSysfs(device string, settings map[string]string) error {
 	return nil
 }
 
-// delivered counts what has reached the simulated peers: the frames that the
-// far end received, less those that its IP layer took as meant for itself.
-func (l *link) delivered() (n uint64, err error) {
+// count takes the frames that the far end received, less those that its IP
+// layer took as meant for itself. No socket is in their way.
+func (l *link) count() (delivered, overflow uint64, err error) {
 	err = l.Peers.Configure(func(device netlink.Link) error {
 		own, err := ipReceives()
-		n = device.Attrs().Statistics.RxPackets - own
+		delivered = max(device.Attrs().Statistics.RxPackets, own) - own
 		return err
 	})
-	return n, err
+	return delivered, 0, err
 }
 
 func ipReceives() (uint64, error) {

@@ -1,40 +1,79 @@
 package bench
 
 import (
+	"encoding/xml"
 	"errors"
 	"io"
+	"os"
+	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 )
 
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func reportOf(t *testing.T, o Options) *report {
+	rep, err := newReport((&lab{load: fullLoad}).suites(), o)
+	check(t, err)
+	return rep
+}
+
 func TestSelectRows(t *testing.T) {
 	for pattern, want := range map[string]string{
-		"fanout/kernel":  "relay/rtpengine fanout/kernel",
-		"even/go":        "even/rtpengine even/go",
-		"^floor/go$":     "floor/go",
-		"relay/kernel$":  "relay/kernel relay/rtpengine",
-		"even/rtpengine": "even/rtpengine",
-		"sip/calls$":     "sip/calls sip/sipp",
-		"sip/ring":       "sip/ring",
+		"fanout/50/tc$":    "relay/rtpengine fanout/50/tc fanout/50/bare-tc",
+		"even/go":          "even/go even/rtpengine",
+		"^floor/go$":       "floor/go",
+		"scale/1000000/tc": "setup/tc scale/1000/tc scale/1000000/tc",
+		"sip/calls$":       "sip/calls sip/sipp",
 	} {
-		rows, err := selectRows(pattern)
 		var names []string
-		for _, r := range rows {
+		for _, r := range reportOf(t, Options{Rows: pattern}).results {
 			names = append(names, r.name)
 		}
-		if got := strings.Join(names, " "); got != want || err != nil {
-			t.Errorf("%s: got %q, %v; want %q", pattern, got, err, want)
+		if got := strings.Join(names, " "); got != want {
+			t.Errorf("%s: got %q, want %q", pattern, got, want)
+		}
+	}
+	if reportOf(t, Options{}).find("scale/1000000/tc").suite != nil {
+		t.Error("the quick run fills a million legs")
+	}
+}
+
+func TestFullRunHasEveryRowThatIsNamed(t *testing.T) {
+	rep := reportOf(t, Options{Full: true})
+	var named []string
+	for _, g := range goals(fullLoad) {
+		named = append(named, g.row)
+	}
+	for _, r := range rep.results {
+		for _, q := range r.ratios {
+			named = append(named, q.base)
+		}
+	}
+	for _, name := range named {
+		if rep.find(name).suite == nil {
+			t.Errorf("there is no row %s", name)
 		}
 	}
 }
 
 func TestBadOptions(t *testing.T) {
 	for want, o := range map[string]Options{
-		"rounds must be":    {Duration: time.Second},
-		"duration must be":  {Rounds: 1, Duration: time.Hour},
-		"there are relay/":  {Rounds: 1, Duration: time.Second, Rows: "nonesuch"},
-		"missing closing )": {Rounds: 1, Duration: time.Second, Rows: "("},
+		"rounds must be":     {Rounds: -1},
+		"duration must be":   {Duration: time.Hour},
+		"format must be":     {Format: "xml"},
+		"there are relay/":   {Rows: "nonesuch"},
+		"missing closing )":  {Rows: "("},
+		"must be a URL":      {Target: "proxy:7380"},
+		"only with a target": {Local: loopback},
+		"spurts: open":       {Spurts: filepath.Join(t.TempDir(), "none")},
 	} {
 		o.Out = io.Discard
 		if err := Run(t.Context(), o); err == nil || !strings.Contains(err.Error(), want) {
@@ -45,62 +84,80 @@ func TestBadOptions(t *testing.T) {
 
 func TestPercentile(t *testing.T) {
 	var times timings
-	for i := range time.Duration(200) {
-		times.times = append(times.times, 200-i)
+	for i := range time.Duration(2000) {
+		times = append(times, (2000-i)*time.Microsecond)
 	}
-	if median, p99 := times.percentile(50), times.percentile(99); median != 100 || p99 != 198 {
-		t.Errorf("median %d, 99th percentile %d", median, p99)
+	if got := []float64{times.percentile(500), times.percentile(990), times.percentile(999)}; !slices.Equal(got, []float64{1000, 1980, 1998}) {
+		t.Errorf("median, p99 and p99.9 are %v", got)
 	}
 }
 
 // TestReport gives the kernel's row three rounds against a baseline of 16,000,
 // 20,000 and 14,000 ns, with one thing amiss in the last.
 func TestReport(t *testing.T) {
-	costing := func(ns time.Duration) sample {
-		return sample{cpu: 1000 * ns, owed: 1000, delivered: 1000, pace: 1}
-	}
 	for _, c := range []struct {
-		name      string
-		rtpengine string
-		ns        time.Duration
-		spoil     func(*sample) error
-		want      []string
+		ns    float64
+		spoil func(own, base *tally)
+		want  []string
 	}{
-		{"met", "10", 2000, func(*sample) error { return nil },
-			[]string{"relay/kernel 2000 (2000-2000) 1/8.0 (7.0-10.0) 0 kernel 1/7 met relay/rtpengine 16000 (14000-20000) - 0 user space -"}},
-		{"missed", "10", 4000, func(*sample) error { return nil }, []string{"1/4.0 (3.5-5.0) 0 kernel 1/7 missed"}},
-		{"loss", "10", 2000, func(s *sample) error {
-			s.owed, s.refused, s.drops = 1003, 1, map[string]uint64{"send_failed": 2}
-			return nil
-		}, []string{"0.1% kernel 1/7 met, but with loss", "lost 3 of 3003, 1 of them at the link's full receive ring, 2 as send_failed"}},
-		{"slow generator", "10", 2000, func(s *sample) error { s.pace = 0.9; return nil },
-			[]string{"met, but at a lower rate", "could not keep the rate (90%"}},
-		{"wrong path", "10", 2000, func(s *sample) error { s.user = 1; return nil }, []string{"99.9% kernel 1/7 met, but partly by Go"}},
-		{"failure", "10", 2000, func(*sample) error { return errors.New("crossed") },
-			[]string{"goal relay/rtpengine", "relay/kernel: failed: crossed", "failed rows: relay/kernel"}},
-		{"no rtpengine", "", 2000, func(*sample) error { return nil }, []string{"2000 (2000-2000) - 0 kernel -", noRTPEngine}},
+		{1000, func(_, _ *tally) {}, []string{
+			"relay/tc 1000 (1000-1000) 0 1/16 (1/20-1/14) 0 relay/rtpengine 16000 (14000-20000)", "1/16 at most 1/10 met 2",
+			"Left out: relay/bare-tc Why: no hook", "BenchmarkRelay/tc 1 0 by-go-% 0 loss-% 1000 ns/packet 0.05 x-rtpengine",
+			`"ns/packet": { "median": 16000, "low": 14000, "high": 20000, "rounds": [ 16000, 20000, 14000 ] }`,
+		}},
+		{4000, func(_, _ *tally) {}, []string{"1/4 at most 1/10 missed"}},
+		{1000, func(y, _ *tally) { y.owed, y.refused, y.drops = 1003, 1, map[string]uint64{"send_failed": 2} },
+			[]string{") 0.299 1/16", "met, but with loss", "round 3: lost 3 of 1003: 1 on the way in, 2 as send_failed"}},
+		{1000, func(y, _ *tally) { y.pace = 0.9 }, []string{"met, but at a lower rate", "generator was the bottleneck, at 90.0%"}},
+		{1000, func(y, _ *tally) { y.user = 1 }, []string{"met, but partly by Go"}},
+		{1000, func(_, y *tally) { y.owed++ }, []string{"met, but against relay/rtpengine with loss"}},
+		{1000, func(y, _ *tally) { y.delivered++ }, []string{"relay/tc - - ", "1001 packets arrived where 1000 were due", "failed rows: relay/tc"}},
 	} {
-		rows, _ := selectRows("relay/kernel$")
-		rep := newReport(rows, setting{rtpengine: c.rtpengine}, fullLoad, Options{})
-		for round, base := range []time.Duration{16000, 20000, 14000} {
-			s := costing(c.ns)
-			s.kernel = 1000
-			var err error
+		rep := reportOf(t, Options{Rows: "relay/tc$"})
+		rep.leaveOut(func(r row) string { return map[relay]string{byBareTC: "no hook"}[r.relay] })
+		for round, base := range []float64{16000, 20000, 14000} {
+			whole := tally{offered: offered{owed: 1000, pace: 1}, reading: reading{delivered: 1000, kernel: 1000}}
+			tallies := []tally{whole, whole}
 			if round == 2 {
-				err = c.spoil(&s)
+				c.spoil(&tallies[0], &tallies[1])
 			}
-			rep.results[0].add(s, err)
-			for _, baseline := range rep.results[1:] {
-				baseline.add(costing(base), nil)
+			for i, r := range rep.results {
+				var s sample
+				s.set(packetCost, []float64{c.ns, base}[i])
+				err := tallies[i].record(&s, r.relay)
+				r.add(s, err)
 			}
 		}
-		text := rep.String()
+		rep.conclude(goals(fullLoad))
+		var text strings.Builder
+		check(t, errors.Join(rep.writeTable(&text), rep.writeBenchstat(&text), rep.writeJSON(&text)))
 		if err := rep.failure(); err != nil {
-			text += err.Error()
+			text.WriteString(err.Error())
 		}
 		for _, want := range c.want {
-			if !strings.Contains(strings.Join(strings.Fields(text), " "), want) {
-				t.Errorf("%s: no %q in:\n%s", c.name, want, text)
+			if !strings.Contains(strings.Join(strings.Fields(text.String()), " "), want) {
+				t.Errorf("no %q in:\n%s", want, &text)
+			}
+		}
+	}
+}
+
+func TestEveryChartIsDrawn(t *testing.T) {
+	rep, dir := reportOf(t, Options{Full: true}), t.TempDir()
+	for i, r := range rep.results {
+		s := sample{steps: []step{{Sent: 10, Median: 1, P99: 2, P999: 3}, {Sent: 20}}}
+		for _, m := range r.suite.columns {
+			s.set(m, float64(i))
+		}
+		r.add(s, nil)
+	}
+	check(t, rep.save(dir))
+	for _, results := range rep.bySuite() {
+		for _, c := range results[0].suite.charts {
+			svg, err := os.ReadFile(filepath.Join(dir, c.file+".svg"))
+			check(t, errors.Join(err, xml.Unmarshal(svg, new(struct{}))))
+			if !strings.Contains(string(svg), c.title) || !strings.Contains(string(svg), "tc</text>") {
+				t.Errorf("%s lacks its title or a row", c.file)
 			}
 		}
 	}

@@ -2,91 +2,91 @@ package bench
 
 import (
 	"fmt"
-	"math"
 	"slices"
 	"time"
 )
 
-// minPace is the share of the intended rate below which the generator, and not
-// the relay, has set the load.
-const minPace = 0.98
+// metric is a kind of figure.
+type metric struct {
+	unit    string // its name in JSON and for benchstat
+	heading string
+	style   style
+}
+
+// style is how a figure is summed up over the rounds, and printed.
+type style uint8
+
+const (
+	plain      style = iota // the median
+	withRange               // the median, and the range beside it
+	asFraction              // as withRange, written 1/n
+	worstCase               // the highest, which a median would hide
+)
+
+// caveat is a reason why a figure does not count in full.
+type caveat string
+
+const (
+	withLoss   caveat = "with loss"
+	slowerPace caveat = "at a lower rate"
+	partlyByGo caveat = "partly by Go"
+)
 
 // sample is one row's measurement in one round.
 type sample struct {
-	cpu       time.Duration // of the relay, the NAPI thread and ksoftirqd
-	owed      uint64        // copies that the packets sent should have become
-	delivered uint64        // copies counted at the far end
-	refused   uint64        // copies owed for packets that met a full receive ring
-	pace      float64       // the generator's rate, as a share of the intended one
-
-	kernel, user uint64            // copies sent, by the proxy's own count
-	drops        map[string]uint64 // by the proxy's own reasons
-
-	access, echo timings
-
-	sip signalling
+	figures map[metric]float64
+	steps   []step   // of a search
+	notes   []string // what a reader must know before believing the figures
+	caveats []caveat
 }
 
-// timings are round trips.
-type timings struct {
-	times      []time.Duration // one that went unanswered counts as the time waited
-	unanswered int
-}
-
-// cost is in nanoseconds for each delivered packet.
-func (s sample) cost() float64 { return float64(s.cpu) / float64(s.delivered) }
-
-func (s *sample) merge(other sample) {
-	s.owed += other.owed
-	s.delivered += other.delivered
-	s.refused += other.refused
-	s.pace = min(s.pace, other.pace)
-	s.kernel += other.kernel
-	s.user += other.user
-	for reason, n := range other.drops {
-		s.drops[reason] += n
+func (s *sample) set(m metric, value float64) {
+	if s.figures == nil {
+		s.figures = map[metric]float64{}
 	}
-	s.access.merge(other.access)
-	s.echo.merge(other.echo)
+	s.figures[m] = value
 }
 
-func (t *timings) merge(other timings) {
-	t.times = append(t.times, other.times...)
-	t.unanswered += other.unanswered
-}
-
-func (s sample) loss() string {
-	if s.delivered == s.owed {
-		return "0"
+// setPercentile sets a figure in microseconds, if there are times to take it from.
+func (s *sample) setPercentile(m metric, t timings, perMille int) {
+	if len(t) > 0 {
+		s.set(m, t.percentile(perMille))
 	}
-	return fmt.Sprintf("%.2g%%", 100*float64(s.owed-s.delivered)/float64(s.owed))
 }
 
-// path says what carried the packets. It never rounds up to all of them.
-func (s sample) path() string {
-	switch {
-	case s.kernel == 0 && s.user == 0:
-		return "user space"
-	case s.user == 0:
-		return "kernel"
-	case s.kernel == 0:
-		return "Go"
-	}
-	return fmt.Sprintf("%.1f%% kernel", math.Floor(1000*float64(s.kernel)/float64(s.kernel+s.user))/10)
+func (s *sample) note(format string, args ...any) {
+	s.notes = append(s.notes, fmt.Sprintf(format, args...))
 }
 
-// percentile is by nearest rank, so it is always a time that was seen.
-func (t timings) percentile(p int) time.Duration {
-	if len(t.times) == 0 {
+// timings are delays or round trips.
+type timings []time.Duration
+
+// percentile is in microseconds, and by nearest rank: a time that was seen.
+func (t timings) percentile(perMille int) float64 {
+	if len(t) == 0 {
 		return 0
 	}
-	return slices.Sorted(slices.Values(t.times))[(len(t.times)*p+99)/100-1]
+	slices.Sort(t)
+	return float64(t[(len(t)*perMille+999)/1000-1]) / float64(time.Microsecond)
 }
 
 // spread sums up one figure over the rounds.
-type spread struct{ low, median, high float64 }
+type spread struct {
+	Median float64   `json:"median"`
+	Low    float64   `json:"low"`
+	High   float64   `json:"high"`
+	Rounds []float64 `json:"rounds"`
+}
 
 func spreadOf(values []float64) spread {
 	v := slices.Sorted(slices.Values(values))
-	return spread{v[0], (v[(len(v)-1)/2] + v[len(v)/2]) / 2, v[len(v)-1]}
+	return spread{Median: (v[(len(v)-1)/2] + v[len(v)/2]) / 2, Low: v[0], High: v[len(v)-1], Rounds: values}
+}
+
+// value is the one number that stands for a figure.
+func (m metric) value(s spread) float64 {
+	if m.style == worstCase {
+		return s.High
+	}
+	return s.Median
 }

@@ -24,14 +24,14 @@ const (
 	everybody    = "everybody" // the group
 )
 
-func (b *lab) bothCPUs() []int { return []int{b.loadCPU, b.relayCPU} }
+func (b *lab) bothCPUs() []int { return []int{b.machine.loadCPU, b.machine.relayCPU} }
 
 // measureSIP gives both CPUs to both sides, as the goals assume.
-func (b *lab) measureSIP(ctx context.Context, r row) (s sample, err error) {
+func (b *lab) measureSIP(ctx context.Context, w sipWork) (s signalling, err error) {
 	if err := pinProcess(b.bothCPUs()...); err != nil {
 		return s, err
 	}
-	defer func() { err = errors.Join(err, pinProcess(b.loadCPU)) }()
+	defer func() { err = errors.Join(err, pinProcess(b.machine.loadCPU)) }()
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(2))
 	defer debug.SetGCPercent(debug.SetGCPercent(800)) // what the clients spend, the proxy cannot
 	pair, err := hosts.NewPair()
@@ -39,23 +39,23 @@ func (b *lab) measureSIP(ctx context.Context, r row) (s sample, err error) {
 		return s, err
 	}
 	defer pair.Close()
-	switch {
-	case r.relay == bySIPp:
-		s.sip, err = b.sippAlone(ctx, pair)
-	case r.sipp:
-		s.sip, err = b.sippThroughProxy(ctx, pair)
+	switch w {
+	case sippAlone:
+		s, err = b.sippAlone(ctx, pair)
+	case callingBySIPp:
+		s, err = b.sippThroughProxy(ctx, pair)
 	default:
-		s.sip, err = b.runClients(ctx, r, pair)
+		s, err = b.runClients(ctx, w, pair)
 	}
-	if err == nil && s.sip.calls == 0 {
-		err = fmt.Errorf("no call succeeded: %v", s.sip.failures)
+	if err == nil && s.calls == 0 {
+		err = fmt.Errorf("no call succeeded: %v", s.failures)
 	}
 	return s, err
 }
 
-func (b *lab) runClients(ctx context.Context, r row, pair *hosts.Pair) (s signalling, err error) {
+func (b *lab) runClients(ctx context.Context, w sipWork, pair *hosts.Pair) (s signalling, err error) {
 	users, load := 2*b.load.callers, (*switchboard).privateCalls
-	if r.work == ringing {
+	if w == ringing {
 		users, load = 1+b.load.members, (*switchboard).groupCalls
 	}
 	sb, err := b.openSwitchboard(ctx, pair, users)
@@ -64,14 +64,14 @@ func (b *lab) runClients(ctx context.Context, r row, pair *hosts.Pair) (s signal
 	}
 	defer sb.close()
 	runtime.GC()
-	before, err := runTime(sb.proxy.PID())
+	before, err := runTime(processClock(sb.proxy.PID()))
 	if err != nil {
 		return s, err
 	}
 	start := time.Now()
-	load(sb, ctx, start.Add(b.duration))
+	load(sb, ctx, start.Add(b.Duration))
 	sb.tally.elapsed = time.Since(start)
-	after, err := runTime(sb.proxy.PID())
+	after, err := runTime(processClock(sb.proxy.PID()))
 	if sb.tally.cpu = after - before; err == nil && sb.tally.failed() == 0 {
 		err = sb.drained(ctx)
 	}
@@ -91,10 +91,10 @@ type switchboard struct {
 type phone struct {
 	*labclient.Client
 	user   string
-	events chan arrival
+	events chan notice
 }
 
-type arrival struct {
+type notice struct {
 	labclient.Event
 	at time.Time
 }
@@ -116,7 +116,7 @@ func (b *lab) serveSIP(ctx context.Context, pair *hosts.Pair, names ...string) (
 	}
 	defer files.Close()
 	cfg := launch.Config{
-		Program: b.program, Host: pair.Proxy.Host, CPUs: b.bothCPUs(), Media: pair.Proxy.IP4,
+		Program: b.Program, Host: pair.Proxy.Host, CPUs: b.bothCPUs(), Media: pair.Proxy.IP4,
 		Low: lowPort, High: highPort, HTTPPort: 7380, FastPath: launch.Kernel, Lab: files, SIPPort: sipPort,
 	}
 	clients := make([]labclient.Config, len(names))
@@ -150,10 +150,10 @@ func (b *lab) openSwitchboard(ctx context.Context, pair *hosts.Pair, users int) 
 }
 
 func (sb *switchboard) login(ctx context.Context, cfg labclient.Config) (err error) {
-	p := &phone{user: cfg.User, events: make(chan arrival, maxEvents)}
+	p := &phone{user: cfg.User, events: make(chan notice, maxEvents)}
 	cfg.Notify = func(event labclient.Event) {
 		select {
-		case p.events <- arrival{event, time.Now()}:
+		case p.events <- notice{event, time.Now()}:
 		default: // those of a call that has failed
 		}
 	}
@@ -183,7 +183,7 @@ func (sb *switchboard) drained(ctx context.Context) error {
 	}
 }
 
-func (p *phone) await(ctx context.Context, kind labclient.EventKind) (arrival, error) {
+func (p *phone) await(ctx context.Context, kind labclient.EventKind) (notice, error) {
 	for {
 		select {
 		case a := <-p.events:
@@ -194,7 +194,7 @@ func (p *phone) await(ctx context.Context, kind labclient.EventKind) (arrival, e
 				return a, cmp.Or(a.Err, errors.New("the call ended early"))
 			}
 		case <-ctx.Done():
-			return arrival{}, fmt.Errorf("no %q event within %v", kind, callPatience)
+			return notice{}, fmt.Errorf("no %q event within %v", kind, callPatience)
 		}
 	}
 }

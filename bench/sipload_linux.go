@@ -61,7 +61,7 @@ func privateCall(ctx context.Context, caller, callee *phone) error {
 	if err != nil {
 		return err
 	}
-	var incoming arrival
+	var incoming notice
 	if _, err = caller.await(ctx, labclient.Ringing); err == nil {
 		incoming, err = callee.await(ctx, labclient.Incoming)
 	}
@@ -76,7 +76,7 @@ func privateCall(ctx context.Context, caller, callee *phone) error {
 	}
 	for _, p := range []*phone{caller, callee} {
 		if err == nil {
-			var end arrival
+			var end notice
 			end, err = p.await(ctx, labclient.Ended)
 			err = errors.Join(err, end.Err)
 		}
@@ -101,7 +101,7 @@ func (sb *switchboard) groupCalls(ctx context.Context, until time.Time) {
 			}
 			took = max(took, incoming.at.Sub(start))
 		}
-		sb.tally.rung.times = append(sb.tally.rung.times, took)
+		sb.tally.rung = append(sb.tally.rung, took)
 		if err := call.Hangup(ctx); err != nil {
 			return err
 		}

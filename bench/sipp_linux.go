@@ -18,17 +18,6 @@ import (
 	"mediaproxy/internal/sipp"
 )
 
-func sippVersion(ctx context.Context) string {
-	out, err := exec.CommandContext(ctx, "sipp", "-v").CombinedOutput() // its status says nothing
-	if errors.Is(err, exec.ErrNotFound) {
-		return ""
-	}
-	if m := regexp.MustCompile(`SIPp v([\d.]+\d)`).FindSubmatch(out); m != nil {
-		return string(m[1])
-	}
-	return "of unknown version"
-}
-
 // sippAlone lets SIPp's built-in caller call its built-in callee, over the same
 // kind of link.
 func (b *lab) sippAlone(ctx context.Context, pair *hosts.Pair) (signalling, error) {
@@ -97,7 +86,7 @@ func (b *lab) startCallee(ctx context.Context, host *hosts.Host, cmd *exec.Cmd, 
 
 // runCaller lets SIPp start a call whenever fewer than so many are open.
 func (b *lab) runCaller(ctx context.Context, host *hosts.Host, cmd *exec.Cmd, open, serverPID int) (s signalling, err error) {
-	before, err := runTime(serverPID)
+	before, err := runTime(processClock(serverPID))
 	if err != nil {
 		return s, err
 	}
@@ -110,12 +99,12 @@ func (b *lab) runCaller(ctx context.Context, host *hosts.Host, cmd *exec.Cmd, op
 	}
 	start := time.Now()
 	select {
-	case <-time.After(b.duration):
+	case <-time.After(b.Duration):
 	case <-ctx.Done():
 	}
 	s.elapsed = time.Since(start)
 	caller.Stop() // it prints its counts as it ends
-	after, err := runTime(serverPID)
+	after, err := runTime(processClock(serverPID))
 	s.cpu = after - before
 	return s, errors.Join(err, s.readSIPp(out.String()))
 }

@@ -1,18 +1,18 @@
 package bench
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
+	"net/netip"
+	"time"
 	"unsafe"
 
+	"github.com/gopacket/gopacket"
+	"github.com/gopacket/gopacket/layers"
 	"golang.org/x/sys/unix"
 )
 
-const (
-	batchSize  = 32      // frames in one system call, at most
-	bufferSize = 4 << 20 // of a raw socket, each way
-)
+const batchSize = 32 // frames in one system call, at most
 
 // wire is a raw socket on the far end of the link. One speaks for every peer.
 type wire struct {
@@ -23,7 +23,7 @@ type wire struct {
 
 type mmsghdr struct {
 	unix.Msghdr
-	_ uint32 // bytes sent
+	size uint32
 }
 
 // openWire opens a socket that sends, and receives the given Ethernet type; 0
@@ -37,11 +37,10 @@ func (l *link) openWire(etherType uint16) (*wire, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open a raw socket: %w", err)
 	}
-	protocol := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, etherType))
 	if err := errors.Join(
-		unix.SetsockoptInt(w.fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, bufferSize),
-		unix.SetsockoptInt(w.fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, bufferSize),
-		unix.Bind(w.fd, &unix.SockaddrLinklayer{Ifindex: l.Peers.Index, Protocol: protocol}),
+		unix.SetsockoptInt(w.fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, socketBuffer),
+		unix.SetsockoptInt(w.fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, socketBuffer),
+		unix.Bind(w.fd, &unix.SockaddrLinklayer{Ifindex: l.Peers.Index, Protocol: networkOrder(etherType)}),
 	); err != nil {
 		w.close()
 		return nil, fmt.Errorf("set up a raw socket: %w", err)
@@ -81,9 +80,9 @@ func (w *wire) send(frames ...[]byte) (refused int, err error) {
 }
 
 // receive returns the next frame, or nil if none comes within the time.
-func (w *wire) receive(milliseconds int) ([]byte, error) {
+func (w *wire) receive(wait time.Duration) ([]byte, error) {
 	for {
-		n, err := unix.Poll([]unix.PollFd{{Fd: int32(w.fd), Events: unix.POLLIN}}, milliseconds)
+		n, err := unix.Poll([]unix.PollFd{{Fd: int32(w.fd), Events: unix.POLLIN}}, int(wait.Milliseconds()))
 		if errors.Is(err, unix.EINTR) {
 			continue
 		}
@@ -93,5 +92,39 @@ func (w *wire) receive(milliseconds int) ([]byte, error) {
 		frame := make([]byte, 2048)
 		n, err = unix.Read(w.fd, frame)
 		return frame[:max(n, 0)], err
+	}
+}
+
+func (l *link) tell(from, to netip.AddrPort, datagram []byte) error {
+	frame, err := l.frame(from, to, datagram)
+	if err == nil {
+		_, err = l.wire.send(frame)
+	}
+	return err
+}
+
+func (l *link) capture() (func(time.Duration) (*arrival, error), func(), error) {
+	w, err := l.openWire(unix.ETH_P_IP)
+	if err != nil {
+		return nil, nil, err
+	}
+	return w.nextArrival, w.close, nil
+}
+
+// nextArrival passes over what is not for a counted peer.
+func (w *wire) nextArrival(wait time.Duration) (*arrival, error) {
+	for {
+		frame, err := w.receive(wait)
+		if len(frame) == 0 {
+			return nil, err
+		}
+		packet := gopacket.NewPacket(frame, layers.LayerTypeEthernet, gopacket.NoCopy)
+		udp, ok := packet.TransportLayer().(*layers.UDP)
+		if !ok {
+			return nil, fmt.Errorf("the relay sent a frame that is not UDP: %x", frame)
+		}
+		if ip, _ := netip.AddrFromSlice(packet.NetworkLayer().NetworkFlow().Dst().Raw()); peerNet.Contains(ip) {
+			return &arrival{netip.AddrPortFrom(ip, uint16(udp.DstPort)), string(udp.Payload)}, nil
+		}
 	}
 }

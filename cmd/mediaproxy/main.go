@@ -16,7 +16,7 @@ type cli struct {
 	Lab   labCmd   `cmd:"" help:"Set up a lab for SIP clients: its configuration and its access tokens."`
 	PTT   pttCmd   `cmd:"" name:"ptt" help:"Be an MCPTT client: call or answer, talk from a file, and record what is heard."`
 	Demo  demoCmd  `cmd:"" help:"Make calls through a proxy with simulated handsets, and check what they hear."`
-	Bench benchCmd `cmd:"" help:"Measure CPU time for each packet, beside rtpengine, and call set-up over SIP. Needs root and Linux."`
+	Bench benchCmd `cmd:"" help:"Measure speed and scale, beside rtpengine. Most rows need root and Linux."`
 }
 
 func main() {

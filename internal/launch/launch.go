@@ -45,6 +45,7 @@ type Config struct {
 	Low, High uint16 // media ports
 	HTTPPort  uint16 // on the host's loopback
 	FastPath  FastPath
+	MaxLegs   int    // 0 leaves the default
 	Lab       *Lab   // if set, it is served over SIP
 	SIPPort   uint16 // at the media address
 }
@@ -64,6 +65,9 @@ func Serve(ctx context.Context, cfg Config) (*Proxy, error) {
 	client := &control.Client{URL: "http://" + address, Token: rand.Text(), HTTP: cfg.Host.HTTPClient()}
 	cmd := exec.Command(cfg.Program, "serve", "--interface", cfg.Media.String(), "--http", address,
 		"--fastpath", string(cfg.FastPath), "--ports", fmt.Sprintf("%d-%d", cfg.Low, cfg.High))
+	if cfg.MaxLegs > 0 {
+		cmd.Args = append(cmd.Args, fmt.Sprint("--max-legs=", cfg.MaxLegs))
+	}
 	if cfg.Lab != nil {
 		cmd.Args = append(cmd.Args, "--config", cfg.Lab.configFile(), "--sip", cfg.SIP().String())
 	}

@@ -1,0 +1,90 @@
+package bench
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// goal is a bound on one figure of one row.
+type goal struct {
+	row     string
+	metric  metric
+	atLeast bool
+	limit   float64
+}
+
+func atMost(row string, m metric, limit float64) goal  { return goal{row, m, false, limit} }
+func atLeast(row string, m metric, limit float64) goal { return goal{row, m, true, limit} }
+
+// goals are what the proxy is meant to achieve.
+func goals(l load) (list []goal) {
+	for _, row := range []string{"relay/xdp", "relay/xdp-dedicated", "relay/tc", "relay/tc-dedicated"} {
+		list = append(list, atMost(row, ofRTPEngine, 1.0/10), atMost(row, ofBare, 1.25))
+	}
+	crowd, largest := rowName(crowdPrefix(l), byTC, shared), scaleName(slices.Max(l.legs), byTC)
+	return append(list,
+		atMost("relay/go", ofRTPEngine, 1.0/3),
+		atLeast(crowd, packetRate, float64(l.crowd*streamRate)),
+		atMost(crowd, lossPercent, 0),
+		atMost(crowd, corePercent, 100),
+		atMost(crowd, ofRTPEngine, 1.0/30),
+		atMost(largest, portCount, 6),
+		atMost(largest, liveBytes, 1024),
+		atMost(largest, ofSmallest, 1.5),
+		atLeast("setup/tc", timesRTPEngine, 2),
+		atLeast(largest, ofEmpty, 1/1.5),
+		atLeast(largest, ofEmptyMuxed, 1/1.5),
+		atMost(largest, accessP99, 1000),
+		atLeast("sip/calls", plainCalls, 1000),
+		atLeast("sip/calls-by-sipp", plainCalls, 1000),
+		atMost("sip/ring", ringSlowest, 300),
+	)
+}
+
+const notMeasured = "not measured"
+
+// judgement is how a goal fared.
+type judgement struct {
+	goal    goal
+	Row     string   `json:"row"`
+	Figure  string   `json:"figure"`
+	Bound   string   `json:"bound"` // at most, or at least
+	Limit   float64  `json:"limit"`
+	Value   *float64 `json:"value,omitempty"`
+	Verdict string   `json:"verdict"`
+}
+
+// judge counts a goal as plainly met only if the whole load was carried, by the
+// path that the row is named for, and by the row that it is compared with.
+func (rep *report) judge(g goal) judgement {
+	j := judgement{goal: g, Row: g.row, Figure: g.metric.unit, Bound: "at most", Limit: g.limit, Verdict: notMeasured}
+	if g.atLeast {
+		j.Bound = "at least"
+	}
+	r := rep.find(g.row)
+	figure, ok := r.figure(g.metric)
+	if !ok {
+		return j
+	}
+	value := g.metric.value(figure)
+	j.Value = &value
+	limit := g.limit
+	if g.metric == packetRate {
+		limit *= minPace // the generator sets it, and never sends more than it should
+	}
+	if g.atLeast && value < limit || !g.atLeast && value > limit {
+		j.Verdict = "missed"
+		return j
+	}
+	caveats := r.caveats()
+	for _, q := range r.ratios {
+		if base := rep.find(q.base); q.as == g.metric && len(base.caveats()) > 0 {
+			caveats = append(caveats, fmt.Sprintf("against %s %s", base.name, strings.Join(base.caveats(), " and ")))
+		}
+	}
+	if j.Verdict = "met"; len(caveats) > 0 {
+		j.Verdict = "met, but " + strings.Join(caveats, ", ")
+	}
+	return j
+}

@@ -1,0 +1,231 @@
+package bench
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"net/url"
+	"runtime"
+
+	"mediaproxy/control"
+	"mediaproxy/internal/hosts"
+	"mediaproxy/internal/launch"
+)
+
+var loopback = netip.AddrFrom4([4]byte{127, 0, 0, 1})
+
+const (
+	noRTPEngine = "rtpengine is not on the PATH (Debian has it in rtpengine-daemon)"
+	onlyOutside = "a target is measured alone, and from outside"
+)
+
+// lab is where rows are measured: on an isolated machine, or with ordinary
+// sockets against a target or against a relay on loopback.
+type lab struct {
+	Options
+	load    load
+	spurts  spurts
+	setting setting
+
+	machine    *machine // nil unless it is isolated
+	notInside  string   // why it is not
+	notRunning map[relay]string
+}
+
+// setting is where and how a run took place.
+type setting struct {
+	Mode      string  `json:"mode"` // isolated, loopback or target
+	Machine   string  `json:"machine"`
+	Target    string  `json:"target,omitempty"`
+	RTPEngine string  `json:"rtpengine,omitempty"` // its version
+	SIPp      string  `json:"sipp,omitempty"`
+	Rounds    int     `json:"rounds"`
+	Seconds   float64 `json:"seconds"`
+	Spurts    string  `json:"spurts"`
+}
+
+func newLab(o Options, l load) (b *lab, err error) {
+	b = &lab{Options: o, load: l, notRunning: map[relay]string{}}
+	if o.Spurts != "" {
+		if b.spurts, err = readSpurts(o.Spurts); err != nil {
+			return nil, fmt.Errorf("spurts: %w", err)
+		}
+	}
+	b.setting = setting{
+		Machine: fmt.Sprintf("%s/%s, %d CPUs", runtime.GOOS, runtime.GOARCH, runtime.NumCPU()),
+		Rounds:  o.Rounds, Seconds: o.Duration.Seconds(), Spurts: b.spurts.String(),
+	}
+	return b, nil
+}
+
+// open finds out what can be measured of the given rows.
+func (b *lab) open(ctx context.Context, results []*result) (err error) {
+	if b.Target != "" {
+		b.setting.Mode, b.notInside, b.notRunning[byRTPEngine] = "target", onlyOutside, onlyOutside
+		return b.findTarget(ctx)
+	}
+	if b.setting.RTPEngine = rtpengineVersion(ctx); b.setting.RTPEngine == "" {
+		b.notRunning[byRTPEngine] = noRTPEngine
+	}
+	b.setting.SIPp = sippVersion(ctx)
+	if b.machine, err = isolate(); err != nil {
+		b.setting.Mode, b.notInside = "loopback", err.Error()
+		return nil
+	}
+	b.setting.Mode, b.setting.Machine = "isolated", b.machine.String()
+	// A kernel may lack a hook. That is no fault of a row.
+	tried := map[relay]bool{byGo: true, byBareGo: true, byRTPEngine: true, bySIPp: true}
+	for _, r := range results {
+		if !tried[r.relay] {
+			tried[r.relay] = true
+			if t, err := b.start(ctx, plan{relay: r.relay, copies: 1}); err != nil {
+				b.notRunning[r.relay] = fmt.Sprintf("%s does not start here: %v", r.relay, err)
+			} else {
+				_ = t.close(ctx) // only a target's can fail
+			}
+		}
+	}
+	return nil
+}
+
+func (b *lab) close() {
+	if b.machine != nil {
+		b.machine.release()
+	}
+}
+
+// lacks says why a row cannot run, or returns "".
+func (b *lab) lacks(r row) string {
+	if b.machine == nil && (r.inside || r.relay.isBare() || r.relay.inKernel()) {
+		return b.notInside
+	}
+	if r.sipp && b.setting.SIPp == "" {
+		return noSIPp
+	}
+	return b.notRunning[r.relay]
+}
+
+// paths are the ways in which the proxy is measured.
+func (b *lab) paths() []relay {
+	if b.Target != "" {
+		return []relay{byTarget}
+	}
+	return []relay{byXDP, byTC, byGo}
+}
+
+func (b *lab) targetClient() *control.Client {
+	return &control.Client{URL: b.Target, Token: b.Token}
+}
+
+// findTarget checks that the target answers, and settles the peers' address.
+func (b *lab) findTarget(ctx context.Context) error {
+	u, err := url.Parse(b.Target)
+	if err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https" {
+		return fmt.Errorf("the target must be a URL such as http://192.0.2.1:7380, not %q", b.Target)
+	}
+	ctx, cancel := context.WithTimeout(ctx, requestLimit)
+	defer cancel()
+	status, err := b.targetClient().Status(ctx)
+	if err != nil {
+		return fmt.Errorf("ask the target for its status: %w", err)
+	}
+	if !b.Local.IsValid() {
+		// Connecting a UDP socket chooses a source address, and sends nothing.
+		conn, err := new(net.Dialer).DialContext(ctx, "udp", net.JoinHostPort(u.Hostname(), "9"))
+		if err != nil {
+			return fmt.Errorf("find a local address: %w", err)
+		}
+		defer conn.Close()
+		b.Local = conn.LocalAddr().(*net.UDPAddr).AddrPort().Addr().Unmap()
+	}
+	if b.Local.IsUnspecified() || b.Local.IsMulticast() {
+		return fmt.Errorf("the local address must be one of this host's, not %s", b.Local)
+	}
+	b.setting.Target = fmt.Sprintf("%s, fast path %s, %d other calls; peers at %s", u.Redacted(), status.FastPath, status.Calls, b.Local)
+	return nil
+}
+
+// plan says what a trial needs.
+type plan struct {
+	relay  relay
+	even   bool // no interrupt moderation: the relay wakes for each packet
+	copies int  // of each packet
+	legs   int  // the most that the proxy must hold; 0 for its default
+}
+
+// start gives a row a network and a relay of its own, so that no other relay's
+// timers run beside it and no round inherits another's luck.
+func (b *lab) start(ctx context.Context, p plan) (*trial, error) {
+	if b.machine != nil {
+		return b.machine.start(ctx, b.Program, p)
+	}
+	sub, local := &subject{relay: byTarget, stop: func() {}}, b.Local
+	var err error
+	if p.relay == byTarget {
+		sub.api = b.targetClient()
+		sub.negotiator = sub.api
+	} else {
+		local = loopback
+		if sub, err = startOnLoopback(ctx, b.Program, p); err != nil {
+			return nil, err
+		}
+	}
+	peers, err := newPool(local)
+	if err != nil {
+		sub.stop()
+		return nil, err
+	}
+	return newTrial(peers, sub), nil
+}
+
+// startOnLoopback tries again if another process takes the control port between
+// our look and the relay's bind.
+func startOnLoopback(ctx context.Context, program string, p plan) (sub *subject, err error) {
+	for range 3 {
+		listener, listenErr := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(netip.AddrPortFrom(loopback, 0)))
+		if listenErr != nil {
+			return nil, fmt.Errorf("find a free port: %w", listenErr)
+		}
+		port := listener.Addr().(*net.TCPAddr).AddrPort().Port()
+		_ = listener.Close()
+		// These media ports are below the system's ephemeral ones, where the peers are.
+		cfg := launch.Config{Program: program, Host: new(hosts.Host), Media: loopback, Low: 10000, High: 29999, HTTPPort: port}
+		if sub, err = startProcess(ctx, cfg, p); !errors.Is(err, launch.ErrExited) {
+			break
+		}
+	}
+	return sub, err
+}
+
+// startProcess starts the proxy, or rtpengine in its place.
+func startProcess(ctx context.Context, cfg launch.Config, p plan) (*subject, error) {
+	if p.relay == byRTPEngine {
+		engine, err := startRTPEngine(ctx, cfg)
+		if err != nil {
+			return nil, err
+		}
+		return &subject{relay: p.relay, negotiator: engine, engine: engine, pid: engine.PID(), stop: engine.Stop}, nil
+	}
+	if cfg.FastPath, cfg.MaxLegs = launch.Go, p.legs; p.relay.inKernel() {
+		cfg.FastPath = launch.FastPath(p.relay)
+	}
+	proxy, err := launch.Serve(ctx, cfg)
+	if err != nil {
+		return nil, err
+	}
+	return &subject{relay: p.relay, negotiator: proxy, api: proxy.Client, host: cfg.Host, pid: proxy.PID(), stop: proxy.Stop}, nil
+}
+
+// measuring makes a row's measure function from what it does with its trial.
+func (b *lab) measuring(p plan, f func(context.Context, *trial, *sample) error) func(context.Context) (sample, error) {
+	return func(ctx context.Context) (s sample, err error) {
+		t, err := b.start(ctx, p)
+		if err != nil {
+			return s, err
+		}
+		err = f(ctx, t, &s)
+		return s, errors.Join(err, t.close(ctx))
+	}
+}
