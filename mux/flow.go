@@ -34,8 +34,10 @@ func (k tableKey) wildcard() tableKey {
 type entry struct {
 	Route
 	meter *Meter
+	at    tableKey
+	early bool      // its packets still pass through the hold
+	lone  [1]Target // a relay's, in the same allocation
 	flow  *Flow
-	early bool // its packets still pass through the hold
 }
 
 // Flow is the route of one Key, from its announcement to its end.
@@ -61,8 +63,8 @@ type Flow struct {
 
 type flowID uint64
 
-// Open returns the flow of a key whose local address is one of the Mux's. A key
-// may have one flow at a time. Nothing is forwarded until Set and Release.
+// Open returns the flow of a key whose local address and port are in the Mux's
+// range. A key may have one flow at a time. Nothing is forwarded until Set and Release.
 func (m *Mux) Open(k Key) *Flow {
 	at := makeKey(m.pool(k.Local.Addr()).index, k.Local.Port(), k.From, k.SSRC, k.Any)
 	return &Flow{mux: m, id: flowID(m.flows.Add(1)), key: k, at: at}
@@ -78,7 +80,7 @@ func (f *Flow) Set(r Route) {
 		return
 	}
 	old, oldLent := f.entry, f.lent
-	next := &entry{Route: r, flow: f, early: old == nil || old.early}
+	next := &entry{Route: r, at: f.at, flow: f, early: old == nil || old.early}
 	newBurst := old != nil && old.Burst != r.Burst
 	if old == nil || newBurst {
 		next.meter = f.newMeter()
@@ -147,7 +149,7 @@ func (f *Flow) Close() Usage {
 	defer f.mu.Unlock()
 	if !f.closed && f.entry != nil {
 		f.withdraw()
-		f.mux.table.Delete(f.at)
+		f.unpublish()
 		f.past.Last = instant(f.entry.meter.Last.Load()).time()
 		f.retire(f.entry.meter, f.lent)
 	}
@@ -170,8 +172,25 @@ func (f *Flow) stop() {
 }
 
 func (f *Flow) publish(e *entry) {
+	if len(e.Targets) == len(e.lone) {
+		e.lone[0], e.Targets = e.Targets[0], e.lone[:]
+	}
+	if short := f.mux.shortcut(f.at); f.key.Any {
+		short.wildcard.Store(e)
+	} else if f.entry == nil {
+		short.exact.Add(1)
+	}
 	f.entry = e
 	f.mux.table.Store(f.at, e)
+}
+
+func (f *Flow) unpublish() {
+	f.mux.table.Delete(f.at)
+	if short := f.mux.shortcut(f.at); f.key.Any {
+		short.wildcard.CompareAndSwap(f.entry, nil)
+	} else {
+		short.exact.Add(-1)
+	}
 }
 
 func (f *Flow) newMeter() *Meter {

@@ -53,6 +53,26 @@ func TestARouteGoesBySourceAndSSRC(t *testing.T) {
 	r.dropped(DropUnannounced, 1)
 }
 
+func TestSourcesOfOnePortComeAndGoApart(t *testing.T) {
+	r := newRig(t, nil)
+	var talkers, listeners [3]*peer
+	var flows [3]*Flow
+	for i := range flows {
+		talkers[i], listeners[i] = r.peer(), r.peer()
+		flows[i] = r.route(Key{Local: r.shared, From: talkers[i].addr, Any: true}, Route{Targets: []Target{listeners[i].from(r.shared)}})
+	}
+	for open := len(flows); open > 0; open-- {
+		for i, talker := range talkers {
+			if talker.send(r.shared, speech(1, i)); i < open {
+				listeners[i].gets(speech(1, i))
+			} else {
+				listeners[i].gets()
+			}
+		}
+		flows[open-1].Close()
+	}
+}
+
 func TestFanOutCrossesPortsAndFamilies(t *testing.T) {
 	r := newRig(t, nil)
 	own, six := must(r.Bind(Binding{Addr: r.addr, Use: UseRTP}))(t), must(r.Bind(Binding{Addr: netip.IPv6Loopback(), Use: UseRTP}))(t)

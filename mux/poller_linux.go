@@ -80,12 +80,7 @@ func (p *poller) newLoop(lane int, counts *counters) (*loop, error) {
 
 func (p *poller) loops() []*loop { return append(p.media[:len(p.media):len(p.media)], p.control...) }
 
-func (p *poller) socketsPerPort(b Binding) int {
-	if b.Shared {
-		return len(p.media)
-	}
-	return 1
-}
+func (p *poller) sharedSockets() int { return len(p.media) }
 
 // watch gives each socket of a port to a loop. Closing the socket undoes it.
 func (p *poller) watch(pt *port) error {
@@ -93,12 +88,13 @@ func (p *poller) watch(pt *port) error {
 	if pt.Use == UseControl {
 		loops = p.control
 	}
-	for i, s := range pt.sockets {
+	for i := range pt.sockets {
+		fd := pt.sockets[i].fd
 		if !pt.Shared {
 			i = int(pt.local.Port()) / 2 % len(loops)
 		}
 		event := unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(pt.local.Port()), Pad: int32(pt.pool)}
-		if err := unix.EpollCtl(loops[i].fd, unix.EPOLL_CTL_ADD, s.fd, &event); err != nil {
+		if err := unix.EpollCtl(loops[i].fd, unix.EPOLL_CTL_ADD, fd, &event); err != nil {
 			return err
 		}
 	}
@@ -167,7 +163,7 @@ func (l *loop) round(w *worker) bool {
 		if pt == nil {
 			continue
 		}
-		s := pt.sockets[l.lane%len(pt.sockets)]
+		s := &pt.sockets[l.lane%len(pt.sockets)]
 		n, _ := s.mmsg(unix.SYS_RECVMMSG, l.messages[used:])
 		for i := used; i < used+n; i++ {
 			m := &l.messages[i]

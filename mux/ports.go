@@ -49,21 +49,31 @@ type Binding struct {
 	DSCP   DSCP // of most of its packets; a Target may ask for another
 }
 
-// port is a bound port.
+// port is a bound port. With thousands of them each is cold when its packet
+// comes, so a lone socket lies in the same allocation.
 type port struct {
+	lone    [1]socket
+	sockets []socket
 	Binding
-	local   netip.AddrPort
-	pool    uint16
-	sockets []*socket
+	local netip.AddrPort
+	pool  uint16
+}
+
+// shortcut spares a port with one route, as most dedicated ones have, both
+// lookups in the table.
+type shortcut struct {
+	exact    atomic.Int32          // how many of its routes go by an SSRC
+	wildcard atomic.Pointer[entry] // one of the others, if not nil
 }
 
 // pool is the port range of one address.
 type pool struct {
-	index uint16
-	addr  netip.Addr
-	low   uint16
-	ports []atomic.Pointer[port]
-	bound atomic.Int64
+	index     uint16
+	addr      netip.Addr
+	low       uint16
+	ports     []atomic.Pointer[port]
+	shortcuts []shortcut
+	bound     atomic.Int64
 
 	mu       sync.Mutex // guards what follows, and binding
 	restEnds []instant
@@ -76,7 +86,7 @@ func newPool(index uint16, addr netip.Addr, low, high uint16) *pool {
 	size := int(high-low) + 1
 	return &pool{
 		index: index, addr: addr, low: low, down: size - 1,
-		ports: make([]atomic.Pointer[port], size), restEnds: make([]instant, size),
+		ports: make([]atomic.Pointer[port], size), shortcuts: make([]shortcut, size), restEnds: make([]instant, size),
 	}
 }
 
@@ -114,6 +124,12 @@ func (p *pool) port(number uint16) *port {
 		return p.ports[i].Load()
 	}
 	return nil
+}
+
+// shortcut returns that of a key's port, which must be in the range.
+func (m *Mux) shortcut(key tableKey) *shortcut {
+	p := m.pools[key.pool]
+	return &p.shortcuts[key.localPort-p.low]
 }
 
 // Bind opens a free port, or a pair, and returns the first. Shared ports are
@@ -163,7 +179,10 @@ func (p *pool) free(first int, use Use, now instant) bool {
 func (m *Mux) open(p *pool, first int, b Binding) error {
 	for i := first; i < first+b.Use.width(); i++ {
 		pt := &port{Binding: b, pool: p.index, local: netip.AddrPortFrom(p.addr, p.low+uint16(i))}
-		err := pt.listen(m.poller.socketsPerPort(b))
+		if pt.sockets = pt.lone[:0]; b.Shared {
+			pt.sockets = make([]socket, 0, m.poller.sharedSockets())
+		}
+		err := pt.listen()
 		if err == nil {
 			p.ports[i].Store(pt)
 			p.bound.Add(1)
@@ -207,7 +226,7 @@ func (p *pool) close(i int) {
 }
 
 func (pt *port) close() {
-	for _, s := range pt.sockets {
-		s.close()
+	for i := range pt.sockets {
+		pt.sockets[i].close()
 	}
 }

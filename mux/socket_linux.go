@@ -53,11 +53,11 @@ func (a *sockaddr) get() netip.AddrPort {
 	return netip.AddrPortFrom(netip.AddrFrom16([16]byte(a[8:])), port)
 }
 
-// listen binds the port's sockets. The first binds without SO_REUSEPORT, which
+// listen binds as many sockets as the port has room for. The first binds without SO_REUSEPORT, which
 // fails if any other process has the port, and only then lets the rest in.
-func (pt *port) listen(sockets int) error {
-	for i := range sockets {
-		if err := pt.addSocket(i > 0, sockets > 1); err != nil {
+func (pt *port) listen() error {
+	for i := range cap(pt.sockets) {
+		if err := pt.addSocket(i > 0, cap(pt.sockets) > 1); err != nil {
 			pt.close()
 			if errors.Is(err, unix.EADDRINUSE) {
 				return errTaken
@@ -92,7 +92,7 @@ func (pt *port) addSocket(join, invite bool) error {
 	if err != nil {
 		return err
 	}
-	pt.sockets = append(pt.sockets, &socket{fd: fd})
+	pt.sockets = append(pt.sockets, socket{fd: fd})
 	for _, o := range options {
 		if err := unix.SetsockoptInt(fd, o[0], o[1], o[2]); err != nil {
 			return err

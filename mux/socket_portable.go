@@ -24,7 +24,7 @@ type socket struct {
 
 type sendScratch struct{}
 
-func (pt *port) listen(int) error {
+func (pt *port) listen() error {
 	conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(pt.local))
 	if isTaken(err) {
 		return errTaken
@@ -38,7 +38,7 @@ func (pt *port) listen(int) error {
 			size /= 2
 		}
 	}
-	pt.sockets = []*socket{{conn: conn}}
+	pt.sockets = append(pt.sockets, socket{conn: conn})
 	return nil
 }
 
@@ -81,7 +81,7 @@ func newPoller(m *Mux, _ int) (*poller, error) {
 	return &poller{mux: m, started: make(chan struct{})}, nil
 }
 
-func (*poller) socketsPerPort(Binding) int { return 1 }
+func (*poller) sharedSockets() int { return 1 }
 
 func (*poller) idle() bool { return true }
 

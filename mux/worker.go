@@ -46,15 +46,20 @@ func (w *worker) finish() {
 }
 
 func (m *Mux) lookup(key tableKey, kind Kind) *entry {
-	if kind == KindRTP {
+	short := m.shortcut(key)
+	if kind == KindRTP && short.exact.Load() > 0 {
 		if e, ok := m.table.Load(key); ok {
 			return e
 		}
 	}
-	if e, ok := m.table.Load(key.wildcard()); ok && (kind == KindRTP || e.Opaque) {
-		return e
+	e := short.wildcard.Load()
+	if key = key.wildcard(); e == nil || e.at != key {
+		e, _ = m.table.Load(key)
 	}
-	return nil
+	if e == nil || kind != KindRTP && !e.Opaque {
+		return nil
+	}
+	return e
 }
 
 // forward queues a copy of data for each target.
