@@ -75,8 +75,7 @@ type attribute struct {
 // part is a multiple of four.
 func (s *querySocket) add(kind, flags uint16, fixed []byte, attrs ...attribute) {
 	order, start := binary.NativeEndian, len(s.requests)
-	b := append(s.requests, make([]byte, unix.SizeofNlMsghdr)...)
-	b = append(b, fixed...)
+	b := append(append(s.requests, make([]byte, unix.SizeofNlMsghdr)...), fixed...)
 	for _, a := range attrs {
 		b = order.AppendUint16(order.AppendUint16(b, uint16(unix.SizeofRtAttr+len(a.value))), a.kind)
 		b = append(append(b, a.value...), make([]byte, -len(a.value)&3)...)

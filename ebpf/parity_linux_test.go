@@ -25,7 +25,7 @@ type parityCase struct {
 	unfinished bool                // or an unfinished one
 	taken      int                 // how many packets the route forwards
 	inGo       bool                // the kernel must leave those to Go
-	large      int                 // XDP must leave this many of them, which come in pieces
+	large      int                 // XDP must leave this many of them, which are jumbo frames
 	joined     bool                // they come as one, unless XDP has the far end split them
 }
 
@@ -90,6 +90,7 @@ var (
 	opaque  = mux.Route{Opaque: true}
 
 	pad         = change(func(f *frame) { f.bytes = append(f.bytes, 0xde, 0xad, 0xbe, 0xef, 0x55) })
+	padFar      = change(func(f *frame) { f.bytes = append(f.bytes, make([]byte, 6000)...) })
 	omitSum     = change(func(f *frame) { be.PutUint16(f.bytes[f.udp+6:], 0) })
 	damage      = change(func(f *frame) { f.bytes[len(f.bytes)-1]++ })
 	pretend     = change(func(f *frame) { f.unfinished = false })
@@ -122,6 +123,7 @@ var parityCases = []parityCase{
 	{name: "not speech, any SSRC", any: true, payloads: notSpeech},
 	{name: "opaque", any: true, route: opaque, payloads: append(speech(1), notSpeech...), taken: len(notSpeech) + 1},
 	{name: "padded", payloads: sized(13), edit: pad, finished: true, taken: 1},
+	{name: "padded past a page", edit: padFar, finished: true, taken: 1, large: 1},
 	{name: "padded keep-alive", payloads: sized(12), edit: pad, finished: true},
 	{name: "no checksum", only: 4, route: rewrite, payloads: sized(13, 64, 1401), edit: omitSum, finished: true, taken: 3},
 	{name: "no checksum", only: 6, edit: omitSum, finished: true},

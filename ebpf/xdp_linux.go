@@ -44,7 +44,7 @@ func attachXDP(host *host, program *ebpf.Program, d device, mode Mode) (link.Lin
 func suitsXDP(host *host, l netlink.Link) error {
 	switch l.Type() {
 	case "veth":
-		return errors.New("on a veth it saves nothing, and loses packets whenever the far end has GRO off")
+		return errors.New("on a veth it loses packets whenever the far end has GRO off")
 	case "bond":
 		return errors.New("on a bond it sees only the members, and so forwards nothing")
 	}

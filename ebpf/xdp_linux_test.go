@@ -58,6 +58,16 @@ func (l *lab) tap() (cable *os.File) {
 	return cable
 }
 
+// awaitOn reads frames until one carries the packet.
+func (l *lab) awaitOn(cable *os.File, packet []byte) {
+	l.Helper()
+	err := cable.SetReadDeadline(time.Now().Add(patience))
+	for buffer, n := make([]byte, 2048), 0; err == nil && !bytes.HasSuffix(buffer[:n], packet); {
+		n, err = cable.Read(buffer)
+	}
+	l.must(err)
+}
+
 // idleProgram lets every packet by.
 func (l *lab) idleProgram(kind ebpf.ProgramType, verdict int32) *ebpf.Program {
 	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Type: kind, Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, verdict), asm.Return()}})
@@ -101,11 +111,7 @@ func TestAutoTakesXDPInADriverThatHasIt(t *testing.T) {
 	packet := speech(1)[0]
 	_, err := cable.Write(p.build(datagram{from: talker, to: port, payload: packet}).bytes)
 	p.must(err)
-	p.must(cable.SetReadDeadline(time.Now().Add(patience)))
-	for buffer, n := make([]byte, 2048), 0; !bytes.HasSuffix(buffer[:n], packet); {
-		n, err = cable.Read(buffer)
-		p.must(err)
-	}
+	p.awaitOn(cable, packet)
 	if turned := p.turned(); turned != 1 {
 		t.Errorf("XDP sent %d copies, want 1", turned)
 	}
@@ -200,12 +206,7 @@ func TestXDPLeavesAnotherDeviceToTC(t *testing.T) {
 	flow := p.open(p.key(talker.addr, talkerSSRC), route)
 	p.eventually("the hop is usable", func() bool { return p.usableHops() == 1 })
 	sent := talker.talk(p.port4, 1)[0]
-	p.must(cable.SetReadDeadline(time.Now().Add(patience)))
-	for buffer, n := make([]byte, 2048), 0; !bytes.HasSuffix(buffer[:n], sent); {
-		var err error
-		n, err = cable.Read(buffer)
-		p.must(err)
-	}
+	p.awaitOn(cable, sent)
 
 	// The two programs share the bitmap and the meter.
 	route.Targets = p.targets(listener.addr)

@@ -6,6 +6,10 @@
 #include "headers.h"
 #include "route.h"
 
+// A frame in several pieces shows only the first. That is either longer than
+// this, or too short for its datagram.
+#define MAX_FRAME (sizeof(struct ethernet) + 1500)
+
 // These are assembly for the same reason as frame_start.
 static __always_inline void *buffer_start(const struct xdp_md *xdp)
 {
@@ -35,8 +39,7 @@ static __always_inline bool turns_round(const struct xdp_md *xdp, const struct h
 	       eth->to[0] == hop->from[0] && eth->to[1] == hop->from[1] && eth->to[2] == hop->from[2];
 }
 
-// With "frags" it attaches whatever the MTU. A frame in several pieces looks
-// truncated to the parser, and so goes on.
+// With "frags" it attaches whatever the MTU.
 SEC("xdp.frags")
 int mediaproxy_xdp(struct xdp_md *xdp)
 {
@@ -44,7 +47,7 @@ int mediaproxy_xdp(struct xdp_md *xdp)
 	__u32 length = end - data;
 	struct datagram d = {};
 	// Only TC can tell an unfinished checksum from a wrong one that looks like it.
-	if (!parse_udp(data, end, length, &d) || d.check == d.pseudo)
+	if (length > MAX_FRAME || !parse_udp(data, end, length, &d) || d.check == d.pseudo)
 		return XDP_PASS;
 	parse_rtp(data, end, &d);
 
