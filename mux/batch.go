@@ -24,6 +24,7 @@ type datagram struct {
 	port    *port
 	payload []byte
 	media   bool
+	sent    bool
 }
 
 func (m *Mux) newBatch(counts *counters, lane int) *Batch {
@@ -66,27 +67,34 @@ func (b *Batch) queue(t *Target, payload []byte, media bool) {
 
 // Flush sends what is queued. Datagrams of one port keep their order.
 func (b *Batch) Flush() {
+	if !b.system.scatter(b.queued, b.lane) {
+		b.sendRuns()
+	}
 	var copies uint64
-	for rest := b.queued; len(rest) > 0; {
-		run := 1
-		for run < len(rest) && rest[run].port == rest[0].port {
-			run++
-		}
-		sockets := rest[0].port.sockets
-		sent := sockets[b.lane%len(sockets)].send(rest[:run], &b.system)
-		for i := range sent {
-			if rest[i].media {
-				copies++
-			}
-		}
-		if sent == 0 { // one unreachable peer must not cost the others their copy
+	for i := range b.queued {
+		if d := &b.queued[i]; !d.sent {
 			b.Drop(DropSendFailed)
-			sent = 1
+		} else if d.media {
+			copies++
 		}
-		rest = rest[sent:]
 	}
 	if copies > 0 {
 		b.counts.copies.Add(copies)
 	}
 	b.queued, b.arena = b.queued[:0], b.arena[:0]
+}
+
+// sendRuns sends each run of datagrams that share a port.
+func (b *Batch) sendRuns() {
+	for rest := b.queued; len(rest) > 0; {
+		run := 1
+		for run < len(rest) && rest[run].port == rest[0].port {
+			run++
+		}
+		sent := rest[0].port.socket(b.lane).send(rest[:run], &b.system)
+		for i := range sent {
+			rest[i].sent = true
+		}
+		rest = rest[max(sent, 1):] // one unreachable peer must not cost the others their copy
+	}
 }

@@ -31,12 +31,14 @@ type loop struct {
 	file   *os.File // the set, in Go's poller: waiting for it costs no thread
 	counts *counters
 	busy   atomic.Bool
+	ring   *ring // nil for control, and where the system allows none
 
 	events   [batchSize]unix.EpollEvent
 	messages [batchSize]mmsghdr
 	vectors  [batchSize]unix.Iovec
 	names    [batchSize]sockaddr
 	buffers  []byte
+	ports    [batchSize]*port // of the events
 }
 
 func newPoller(m *Mux, workers int) (*poller, error) {
@@ -50,6 +52,9 @@ func newPoller(m *Mux, workers int) (*poller, error) {
 		}
 		if i < workers {
 			p.media = append(p.media, l)
+			if l.ring, err = openRing(); err != nil && i == 0 {
+				m.log.Info("without io_uring, each dedicated port costs system calls of its own", "cause", err)
+			}
 		} else {
 			p.control = append(p.control, l)
 		}
@@ -104,6 +109,7 @@ func (p *poller) watch(pt *port) error {
 func (p *poller) start(newReceiver func(*Batch) Receiver) {
 	for _, l := range p.loops() {
 		w := p.mux.newWorker(p.mux.newBatch(l.counts, l.lane), newReceiver)
+		w.out.system.ring = l.ring
 		p.running.Go(func() { l.run(w) })
 	}
 }
@@ -125,6 +131,12 @@ func (p *poller) close() {
 		_ = l.file.Close()
 	}
 	p.running.Wait()
+	for _, l := range p.media {
+		if l.ring != nil {
+			l.ring.close()
+			l.ring = nil
+		}
+	}
 }
 
 func (l *loop) run(w *worker) {
@@ -150,29 +162,59 @@ func (l *loop) ready(events []unix.EpollEvent) int {
 }
 
 // round reads once from each socket that is ready, and reports whether any was.
-// Datagrams of many dedicated ports fill one batch between them.
 func (l *loop) round(w *worker) bool {
 	ready := l.ready(l.events[:])
 	if ready == 0 {
 		return false
 	}
 	l.busy.Store(true)
-	now, used := clock(), 0
+	ports, dedicated := l.ports[:0], 0
 	for _, event := range l.events[:ready] {
-		pt := w.mux.pools[event.Pad].port(uint16(event.Fd))
-		if pt == nil {
-			continue
+		if pt := w.mux.pools[event.Pad].port(uint16(event.Fd)); pt != nil {
+			if ports = append(ports, pt); !pt.Shared { // these go first
+				ports[dedicated], ports[len(ports)-1] = pt, ports[dedicated]
+				dedicated++
+			}
 		}
-		s := &pt.sockets[l.lane%len(pt.sockets)]
+	}
+	if l.ring != nil && dedicated >= ringWorth {
+		l.gather(w, ports[:dedicated])
+		ports = ports[dedicated:]
+	}
+	l.read(w, ports)
+	l.busy.Store(false)
+	return true
+}
+
+// gather takes one datagram from each port, in one system call. A port that has
+// more is ready again in the next round.
+func (l *loop) gather(w *worker, ports []*port) {
+	for i, pt := range ports {
+		l.ring.add(ringReceive, pt.socket(l.lane), &l.messages[i].Msghdr)
+	}
+	var sizes [batchSize]int32 // a copy, as the ring may send before the last is taken
+	copy(sizes[:], l.ring.run())
+	now := clock()
+	for i, pt := range ports {
+		if sizes[i] >= 0 {
+			l.take(w, pt, i, int(sizes[i]), now)
+		}
+	}
+	w.finish()
+}
+
+// read takes what each port has. Several fill one batch between them.
+func (l *loop) read(w *worker, ports []*port) {
+	now, used := clock(), 0
+	for _, pt := range ports {
+		s := pt.socket(l.lane)
 		n, _ := s.mmsg(unix.SYS_RECVMMSG, l.messages[used:])
 		for i := used; i < used+n; i++ {
-			m := &l.messages[i]
-			if m.Flags&unix.MSG_TRUNC != 0 {
-				w.out.Drop(DropTooLarge)
-			} else {
-				w.take(pt, l.names[i].get(), l.buffers[i*maxDatagram:][:m.size], now)
+			size := int(l.messages[i].size)
+			if l.messages[i].Flags&unix.MSG_TRUNC != 0 {
+				size = maxDatagram + 1
 			}
-			m.Namelen = unix.SizeofSockaddrInet6
+			l.take(w, pt, i, size, now)
 		}
 		if used += n; used == batchSize {
 			// Only a socket with this much waiting can have overflowed.
@@ -182,6 +224,13 @@ func (l *loop) round(w *worker) bool {
 		}
 	}
 	w.finish()
-	l.busy.Store(false)
-	return true
+}
+
+// take hands on the datagram in buffer i.
+func (l *loop) take(w *worker, pt *port, i, size int, now instant) {
+	if l.messages[i].Namelen = unix.SizeofSockaddrInet6; size > maxDatagram {
+		w.out.Drop(DropTooLarge)
+	} else {
+		w.take(pt, l.names[i].get(), l.buffers[i*maxDatagram:][:size], now)
+	}
 }

@@ -225,6 +225,8 @@ func (p *pool) close(i int) {
 	}
 }
 
+func (pt *port) socket(lane int) *socket { return &pt.sockets[lane%len(pt.sockets)] }
+
 func (pt *port) close() {
 	for i := range pt.sockets {
 		pt.sockets[i].close()

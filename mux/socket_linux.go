@@ -141,6 +141,7 @@ type sendScratch struct {
 	vectors  [batchSize]unix.Iovec
 	names    [batchSize]sockaddr
 	classes  [batchSize]classMessage
+	ring     *ring // a media worker has one, where the system allows
 }
 
 // classMessage is the ancillary data that sets one datagram's DSCP.
@@ -149,9 +150,8 @@ type classMessage struct {
 	class int32
 }
 
-// send writes datagrams of one port, and returns how many left before the
-// first that failed.
-func (s *socket) send(run []datagram, x *sendScratch) int {
+// prepare describes datagrams to the kernel.
+func (x *sendScratch) prepare(run []datagram) {
 	for i := range run {
 		d, h := &run[i], &x.messages[i].Msghdr
 		x.vectors[i].Base = unsafe.SliceData(d.payload)
@@ -168,6 +168,42 @@ func (s *socket) send(run []datagram, x *sendScratch) int {
 			h.SetControllen(unix.CmsgSpace(4))
 		}
 	}
+}
+
+// surePayload fits any IPv6 path, and so nearly any path, unfragmented.
+const surePayload = 1232
+
+// scatter sends datagrams of many ports in one system call, if that is worth it.
+func (x *sendScratch) scatter(all []datagram, lane int) bool {
+	if x.ring == nil || len(all) < ringWorth {
+		return false
+	}
+	runs := 0
+	for i := range all {
+		if len(all[i].payload) > surePayload {
+			return false // sending it again, below, would put it out of order
+		}
+		if i == 0 || all[i].port != all[i-1].port {
+			runs++
+		}
+	}
+	if runs < ringWorth {
+		return false
+	}
+	x.prepare(all)
+	for i := range all {
+		x.ring.add(ringSend, all[i].port.socket(lane), &x.messages[i].Msghdr)
+	}
+	for i, result := range x.ring.run() {
+		all[i].sent = result >= 0 || result == -int32(unix.EMSGSIZE) && all[i].port.socket(lane).send(all[i:i+1], x) == 1
+	}
+	return true
+}
+
+// send writes datagrams of one port, and returns how many left before the
+// first that failed.
+func (s *socket) send(run []datagram, x *sendScratch) int {
+	x.prepare(run)
 	n, errno := s.mmsg(unix.SYS_SENDMMSG, x.messages[:len(run)])
 	if errno == unix.EMSGSIZE && run[0].To.Addr().Is4() {
 		s.setDiscovery(unix.IP_PMTUDISC_DONT)

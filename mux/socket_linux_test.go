@@ -3,12 +3,15 @@
 package mux
 
 import (
+	"fmt"
 	"net/netip"
 	"runtime"
 	"testing"
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"mediaproxy/internal/hosts/hoststest"
 )
 
 func TestEachCopyHasItsTargetsDSCP(t *testing.T) {
@@ -48,6 +51,45 @@ func TestDedicatedPortsCostNoGoroutine(t *testing.T) {
 	}
 	if after := runtime.NumGoroutine(); after > before+2 { // timers run on goroutines of their own
 		t.Errorf("%d goroutines became %d", before, after)
+	}
+}
+
+// Everything has arrived before the workers start, so that many ports are ready
+// in each round, with several datagrams each.
+func TestManyDedicatedPortsAtOnce(t *testing.T) {
+	for _, withRing := range []bool{true, false} {
+		t.Run(fmt.Sprint("io_uring ", withRing), func(t *testing.T) {
+			if usual := openRing; !withRing {
+				openRing = func() (*ring, error) { return nil, unix.EPERM }
+				defer func() { openRing = usual }()
+			}
+			addr := newAddr()
+			r := &rig{T: t, Mux: newMux(t, addr, 20000, 20999), addr: addr}
+			if withRing && r.poller.media[0].ring == nil {
+				hoststest.Missing(t, "this system allows no io_uring")
+			}
+			talker, packets := r.peer(), burst(0, 5)
+			var listeners []*peer
+			for range 3 * batchSize {
+				local, listener := must(r.Bind(Binding{Addr: addr, Use: UseRTP}))(t), r.peer()
+				nowhere := Target{Local: local, To: netip.AddrPortFrom(addr, 0)}
+				r.route(Key{Local: local, From: talker.addr, Any: true}, Route{Targets: []Target{nowhere, {Local: local, To: listener.addr, DSCP: 44}}})
+				talker.send(local, make([]byte, maxDatagram+1))
+				talker.send(local, packets...)
+				listeners = append(listeners, listener)
+			}
+			r.Start(func(*Batch) Receiver { return r })
+			for _, l := range listeners {
+				l.reads(packets...)
+			}
+			n := uint64(len(listeners))
+			r.dropped(DropTooLarge, n)
+			r.dropped(DropSendFailed, 5*n)
+			r.eventually("the copies are counted", func() bool { return r.Stats().User.Copies == 5*n })
+			if withRing && r.poller.media[0].ring.consumed.Load() < batchSize {
+				t.Error("the ring was hardly used")
+			}
+		})
 	}
 }
 

@@ -24,6 +24,8 @@ type socket struct {
 
 type sendScratch struct{}
 
+func (*sendScratch) scatter([]datagram, int) bool { return false }
+
 func (pt *port) listen() error {
 	conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(pt.local))
 	if isTaken(err) {
