@@ -87,7 +87,7 @@ func (b *lab) fanOutSuite() suite {
 		}},
 	}
 	add := func(prefix string, listeners, audience int, r relay, p ports, quick bool) {
-		row := row{name: rowName(prefix, r, p), relay: r, quick: quick, inside: listeners >= poolSize || audience > l.audience}
+		row := row{name: rowName(prefix, r, p), relay: r, quick: quick, once: listeners != l.listeners, inside: listeners >= poolSize || audience > l.audience}
 		if row.ratios = []ratio{{ofRTPEngine, packetCost, baseline}}; r == byTC || r == byGo {
 			row.ratios = append(row.ratios, ratio{ofBare, packetCost, rowName(prefix, r.bare(), shared)})
 		}

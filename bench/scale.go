@@ -58,10 +58,11 @@ func (b *lab) scaleSuite() suite {
 	}
 	for _, r := range []relay{byTC, byGo, byRTPEngine} {
 		for i, legs := range l.legs {
-			if r == byRTPEngine && i > 1 { // it has two ports for each leg
+			// rtpengine has two ports for each leg, and the largest fill takes minutes.
+			if r == byRTPEngine && i > 1 || r == byGo && i == len(l.legs)-1 {
 				break
 			}
-			row := row{name: scaleName(legs, r), relay: r, inside: true, quick: i < 2 && r != byGo, once: i > 0}
+			row := row{name: scaleName(legs, r), relay: r, inside: true, quick: i == 0 && r != byGo || i == 1 && r == byTC, once: i > 0}
 			if i > 0 {
 				row.ratios = []ratio{{ofSmallest, packetCost, scaleName(l.legs[0], r)}}
 			}

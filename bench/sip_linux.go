@@ -22,6 +22,8 @@ const (
 	sipPort      = 5060
 	maxEvents    = 8           // of one phone, which has at most four in a call
 	everybody    = "everybody" // the group
+
+	sipLowPort, sipHighPort = 20000, 29999 // of media, where the SIPp scenarios look for it
 )
 
 func (b *lab) bothCPUs() []int { return []int{b.machine.loadCPU, b.machine.relayCPU} }
@@ -117,7 +119,7 @@ func (b *lab) serveSIP(ctx context.Context, pair *hosts.Pair, names ...string) (
 	defer files.Close()
 	cfg := launch.Config{
 		Program: b.Program, Host: pair.Proxy.Host, CPUs: b.bothCPUs(), Media: pair.Proxy.IP4,
-		Low: lowPort, High: highPort, HTTPPort: 7380, FastPath: launch.Kernel, Lab: files, SIPPort: sipPort,
+		Low: sipLowPort, High: sipHighPort, HTTPPort: 7380, FastPath: launch.Kernel, Lab: files, SIPPort: sipPort,
 	}
 	clients := make([]labclient.Config, len(names))
 	for i, name := range names {
