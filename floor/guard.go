@@ -3,8 +3,10 @@ package floor
 import "time"
 
 const (
-	// burstAllowance is how far a member may run ahead of its message rate.
+	// burstAllowance is how far a member of a large call may run ahead of its message rate.
 	burstAllowance = 3 * time.Second
+	// smallCallFactor is the most that a call with few members multiplies it by.
+	smallCallFactor = 10
 	// relayFactor multiplies the rate of a member that speaks for many.
 	relayFactor = 8
 	// audiencePerMessage prices a grant, which makes work for every member: it
@@ -17,9 +19,15 @@ const (
 // messageCost is the share of its allowance that one message takes from a member.
 func (c *call) messageCost() time.Duration { return time.Second / time.Duration(c.policy.MessageRate) }
 
+// allowance is how far a member may run ahead. In a small call a burst of
+// messages makes little work for the others, so it may be longer.
+func (c *call) allowance() time.Duration {
+	return burstAllowance * time.Duration(min(max(audiencePerMessage/len(c.members), 1), smallCallFactor))
+}
+
 // admit charges m for a message, unless it has used up its allowance.
 func (c *call) admit(now time.Time, m *member, who party) bool {
-	if m.busy.Sub(now) >= burstAllowance {
+	if m.busy.Sub(now) >= c.allowance() {
 		return false
 	}
 	cost := c.messageCost()

@@ -54,8 +54,8 @@ func TestPolicyErrorsNameTheField(t *testing.T) {
 // A member that presses and releases as fast as it can reaches the others at a
 // bounded rate, which falls as the group grows, and does not keep them waiting.
 func TestFloodHarmsOnlyItsSender(t *testing.T) {
-	// At most Taken and Idle for each of 50 requests a second, with 3 s in hand.
-	for members, most := range map[int]int{3: 2 * 50 * 13, 2000: 60} {
+	// At most Taken and Idle for each of 50 requests a second, with 30 s or 3 s in hand.
+	for members, most := range map[int]int{3: 2 * 50 * 40, 80: 2 * 25 * 14, 2000: 60} {
 		s, out := crowd(Policy{}, members), new(Output)
 		now, bystander, limited := epoch, 0, 0
 		request, release := message("request"), message("release")
@@ -69,7 +69,7 @@ func TestFloodHarmsOnlyItsSender(t *testing.T) {
 			}
 			out.Reset()
 		}
-		if bystander > most || limited < 18_000 {
+		if bystander > most || limited < 16_000 {
 			t.Errorf("%d members: a bystander got %d messages in 10 s, and %d were refused", members, bystander, limited)
 		}
 		if err := s.Receive(out, now, 1, request); err != nil || !s.talks(1) {
@@ -78,6 +78,16 @@ func TestFloodHarmsOnlyItsSender(t *testing.T) {
 		if err := s.Receive(out, now.Add(time.Second), 0, request); err != nil {
 			t.Errorf("%d members: the flooder is not forgiven: %v", members, err)
 		}
+	}
+}
+
+func TestASmallCallServesAThousandQuickTurns(t *testing.T) {
+	s, out := crowd(Policy{}, 3), new(Output)
+	for i := range 1000 {
+		if err := errors.Join(s.Receive(out, epoch, 0, message("request")), s.Receive(out, epoch, 0, message("release"))); err != nil {
+			t.Fatalf("turn %d: %v", i, err)
+		}
+		out.Reset()
 	}
 }
 
