@@ -125,6 +125,10 @@ func (t *change) answerOffer(l *leg, offer *description) (string, error) {
 	result := t.enrol(l, implicit, offer.Speech().SSRCs)
 
 	draft.params = next.floorParams(offered.Has(sdp.NoFloorControl))
+	// A peer that offers three digits is sent them only if pre-emption needs them.
+	if draft.params.Has(sdp.Priority) && c.Policy.PreemptPriority <= maxOfferedPriority {
+		draft.params = draft.params.WithNumber(sdp.Priority, uint32(min(next.MaxPriority, maxOfferedPriority)))
+	}
 	if implicit && result.Accepted {
 		draft.params = draft.params.With(sdp.ImplicitRequest)
 		if result.Granted && offered.Has(sdp.Granted) {

@@ -98,6 +98,11 @@ func TestFloorParametersAreNegotiated(t *testing.T) {
 		"no unasked pre-emption": {
 			policy: control.FloorPolicy{PreemptPriority: 5}, offer: "mc_priority=9", want: "mc_priority=4",
 		},
+		"two digits": {offer: "mc_priority=200", want: "mc_priority=99"},
+		"three digits to pre-empt": {
+			policy: control.FloorPolicy{PreemptPriority: 150}, settings: control.LegSettings{MaxPriority: new(uint8(255))},
+			offer: "mc_priority=200", want: "mc_priority=200",
+		},
 		"receive only": {settings: control.LegSettings{ReceiveOnly: true}, offer: "mc_priority=3;mc_implicit_request", want: ""},
 		"cut-in":       {policy: control.FloorPolicy{CutIn: true}, offer: "mc_queueing;mc_priority=3", want: ""},
 		"misspelt":     {offer: "mc_queing;mc_priority=0", want: "mc_queueing"},
