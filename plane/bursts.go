@@ -23,8 +23,8 @@ func (t *change) watch(from, to *leg, m floor.Message) {
 			t.endBursts(from, func(b *burst) bool { return b.Warrant == byGrant })
 		}
 		return
-	case floor.Granted, floor.Taken, floor.Idle, floor.ReleaseMultiTalker:
-		if !t.acceptServer(from, to) {
+	case floor.Granted, floor.Taken, floor.Idle, floor.ReleaseMultiTalker, floor.Disconnect:
+		if from.isOutdated(m) || !t.acceptServer(from, to) {
 			return
 		}
 	default:
@@ -44,7 +44,7 @@ func (t *change) watch(from, to *leg, m floor.Message) {
 	}
 	var over func(*burst) bool
 	switch {
-	case kind == floor.Idle:
+	case kind == floor.Idle, kind == floor.Disconnect:
 		over = func(b *burst) bool { return !dual || b.Talker.Overriding }
 	case kind == floor.ReleaseMultiTalker:
 		over = named
@@ -77,6 +77,24 @@ func (t *change) watch(from, to *leg, m floor.Message) {
 	}
 }
 
+// reorderWindow is how far behind a sequence number may be, and still be taken
+// for a late message rather than for a server that counts afresh.
+const reorderWindow = 8
+
+// isOutdated reports whether m is a Floor Idle that the Floor Taken of a live
+// burst has overtaken. Believing it would cost the listener the whole burst.
+func (l *leg) isOutdated(m floor.Message) bool {
+	sequence, numbered := m.Sequence()
+	indicator, _ := m.Indicator()
+	if m.Type() != floor.Idle || !numbered || indicator&floor.IndicatorDualFloor != 0 {
+		return false
+	}
+	return slices.ContainsFunc(l.Bursts, func(b burst) bool {
+		behind := b.Sequence - sequence
+		return b.live() && b.Sequence != 0 && behind > 0 && behind <= reorderWindow
+	})
+}
+
 // acceptServer notes which leg runs the floor. Once that is a trunk, the other
 // leg is not believed: a handset could claim the speech of the trunk's other calls.
 func (t *change) acceptServer(from, to *leg) bool {
@@ -105,14 +123,6 @@ func (t *change) announce(l *leg, b burst) {
 		return
 	}
 	isNew := old == nil || old.Warrant == byProposal
-	if t.call.relays() && b.Warrant != byGrant {
-		// A peer must not pass its speech off as that of another call at the
-		// destination. A grant is safe: there the destination chose the SSRC.
-		own := t.call.speaker(l)
-		b.Muted = own.outlet.IsValid() && t.plane.speakers.has(ssrc, func(s speaker) bool {
-			return s.outlet == own.outlet && s.source != own.source && s.leg != l
-		})
-	}
 	if b.Talker.Since.IsZero() {
 		b.Talker.Since = t.now.time()
 	}

@@ -118,6 +118,59 @@ func TestMessagesThatOvertakeTheAnswerAreNotLost(t *testing.T) {
 	a.hears(b.talk(0xa1))
 }
 
+func TestSpeechThatOvertakesTheAnswerIsNotClipped(t *testing.T) {
+	t.Parallel()
+	for name, multiplex := range map[string]bool{"shared ports": true, "own ports": false} {
+		t.Run(name, func(t *testing.T) {
+			promptly(t, func(r *rig, begin func(), inTime func() bool) {
+				a, b, stranger := r.peer().end(), r.peer().end(), r.peer().end()
+				r.set("c", "b", control.LegSettings{Multiplex: multiplex})
+				b.told(r.plane.Offer(r.ctx, "c", "a", a.sdp(), "b"))
+				stranger.proxy = b.proxy
+				begin()
+				b.say(b.message(floor.Taken).AudioSSRC(0xa1))
+				r.plane.mux.Drain()
+				stranger.talk(0xa1)
+				first := b.talk(0xa1)
+				r.plane.mux.Drain()
+				if a.told(r.plane.Answer(r.ctx, "c", "b", b.sdp())); inTime() {
+					a.hears(first)
+					r.dropped(mux.DropUnannounced, 3)
+				}
+			})
+		})
+	}
+}
+
+func TestAnOvertakenFloorIdleEndsNoBurst(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	a, b := r.relay("c", r.peer().end(), r.peer().end())
+	idleNumber := func(n uint16) {
+		b.say(b.message(floor.Idle).Sequence(n))
+		a.expect(floor.Idle)
+	}
+	b.say(b.message(floor.Taken).Sequence(1).AudioSSRC(0xa1))
+	a.expect(floor.Taken)
+	idleNumber(65535)
+	if talkers := must(r.plane.Call(r.ctx, "c"))(t).Floor.Talkers; len(talkers) != 1 {
+		t.Fatalf("the talkers are %+v", talkers)
+	}
+	a.hears(b.talk(0xa1))
+	idleNumber(2)
+	r.lingered(0)
+}
+
+func TestARelayedDisconnectEndsTheBurst(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	a, b := r.relay("c", r.peer().end(), r.peer().end())
+	taken(a, b, 0xa1, "ann")
+	b.say(b.message(floor.Disconnect))
+	a.expect(floor.Disconnect)
+	r.lingered(0)
+}
+
 // twoOnATrunk sets up two calls whose server is one trunk.
 func twoOnATrunk(r *rig) (a1, b1, a2, b2 *end) {
 	trunk := r.peer()

@@ -151,6 +151,7 @@ func (t *change) commit() {
 		p.events.publish(control.Event{Time: t.now.time(), Type: control.CallCreated, Call: c.Name})
 	}
 	t.syncFloor()
+	t.reconcile()
 	for _, e := range t.edits {
 		t.syncPorts(e)
 		t.syncLeg(e)

@@ -54,6 +54,7 @@ type Plane struct {
 	legs      *legIndex
 	owners    *xsync.Map[netip.AddrPort, *leg] // of the ports that are not shared
 	book      *book
+	expected  *expectedHosts
 	speakers  *speakerIndex
 	routes    *xsync.Map[mux.Key, *route]
 	scheduler *scheduler
@@ -88,6 +89,7 @@ func New(cfg Config) (*Plane, error) {
 		legs:     newLegIndex(cfg.MaxLegs),
 		owners:   xsync.NewMap[netip.AddrPort, *leg](),
 		book:     newBook(),
+		expected: newExpectedHosts(),
 		speakers: new(speakerIndex),
 		routes:   xsync.NewMap[mux.Key, *route](),
 	}

@@ -130,6 +130,7 @@ func (t *change) keepEarly(l *leg, local, from netip.AddrPort, m floor.Message) 
 		t.out.Drop(mux.DropStranger)
 		return
 	}
+	t.plane.expected.add(from.Addr(), t.now.add(earlyMessageTime))
 	if l.early == nil {
 		l.early = new([]earlyMessage)
 	}

@@ -21,6 +21,9 @@ type speaker struct {
 	source netip.AddrPort // as signalled
 	// outlet is where a live burst leaves a shared port for, in a relayed call.
 	outlet netip.AddrPort
+	learnt endpoint // where a live burst really comes from, if that differs
+	talker string   // of a live burst, unless withheld
+	shared bool     // it comes to a shared port
 }
 
 // update replaces an SSRC's list with what f makes of it.
@@ -106,6 +109,7 @@ func (t *change) indexSpeaker(e edit) {
 		switch b := &l.Bursts[i]; {
 		case b.Blind:
 		case b.live() && !b.Muted:
+			live.talker = b.Talker.User
 			put(b.Talker.SSRC, live)
 		case b.live() || b.Ended == t.now || e.before.Agreed != l.Agreed:
 			put(b.Talker.SSRC, speaker{leg: l, source: live.source})
@@ -116,7 +120,7 @@ func (t *change) indexSpeaker(e edit) {
 func (c *call) speaker(l *leg) speaker {
 	s := speaker{leg: l}
 	if in := l.Agreed.find(forSpeech); in != nil {
-		s.source = in.signalled()
+		s.source, s.learnt, s.shared = in.signalled(), endpointOf(in.drift().Latches[mainSide].Learnt), in.Shared
 	}
 	if partner := c.partner(l); partner != nil {
 		if out := partner.Agreed.find(forSpeech); out != nil && out.Shared {

@@ -22,10 +22,7 @@ func (w *work) receiveOwn(p *mux.Packet) (verdict mux.Verdict) {
 func (t *change) takeMedia(l *leg, p *mux.Packet) mux.Verdict {
 	s := l.Agreed.first(func(s *stream) bool { return s.owns(p.Local) })
 	if s == nil {
-		if p.Kind == mux.KindRTP && l.awaitsAnswer() && p.From.Addr() == l.Settings.Source {
-			return mux.Retry // it has overtaken the answer
-		}
-		return t.drop(mux.DropStranger)
+		return t.holdForAnswer(l, p)
 	}
 	at := side(p.Local.Port() - s.Local.Port)
 	teaches := true
@@ -41,12 +38,21 @@ func (t *change) takeMedia(l *leg, p *mux.Packet) mux.Verdict {
 		teaches = s.hasType(p.PayloadType)
 	}
 	if !t.admit(l, s, at, p.From, teaches) {
-		return t.drop(mux.DropStranger)
+		return t.holdForAnswer(l, p)
 	}
 	if t.call.active = t.now; p.Kind == mux.KindKeepAlive && s.Purpose != forOpaque {
 		return t.drop(mux.DropKeepAlive)
 	}
 	return t.judge(l, s)
+}
+
+// holdForAnswer keeps speech from an unknown address that may have overtaken the
+// leg's answer. It goes on only if the answer names that address.
+func (t *change) holdForAnswer(l *leg, p *mux.Packet) mux.Verdict {
+	if p.Kind == mux.KindRTP && l.awaitsAnswer() {
+		return mux.Retry
+	}
+	return t.drop(mux.DropStranger)
 }
 
 // judge decides on a peer's media that has no route, unless this change gives
@@ -82,6 +88,9 @@ func (w *work) receiveSharedSpeech(p *mux.Packet) (verdict mux.Verdict) {
 		return mux.Done
 	}
 	if w.plane.seat(local, netip.AddrPortFrom(p.From.Addr(), 0), laneSpeech).signalled == 0 {
+		if w.plane.expected.has(p.From.Addr()) {
+			return mux.Retry
+		}
 		w.out.Drop(mux.DropStranger)
 		return mux.Done
 	}
