@@ -18,8 +18,8 @@ type Options struct {
 	Program  string        // the mediaproxy binary to measure, unless there is a Target
 	Full     bool          // every row, and not only those of the quick run
 	Rows     string        // a regular expression that selects among all rows by name
-	Rounds   int           // how often a row is measured; 0 means 3
-	Duration time.Duration // of one row in one round; 0 means a second, and half that in the quick run
+	Rounds   int           // how often a row is measured; 0 means 3, and 2 in the quick run
+	Duration time.Duration // of one row in one round; 0 means half a second
 	Spurts   string        // a file with the distribution of talk spurts; empty means exponential
 
 	Target string     // the control API of a proxy that is already running
@@ -72,12 +72,11 @@ func run(ctx context.Context, o Options, l load) error {
 
 // complete fills in the defaults, and refuses now what would fail after the run.
 func (o *Options) complete() error {
-	if o.Duration == 0 {
-		if o.Duration = time.Second; !o.Full && o.Rows == "" {
-			o.Duration /= 2
-		}
+	rounds := 3
+	if !o.Full && o.Rows == "" {
+		rounds = 2
 	}
-	o.Rounds, o.Format = cmp.Or(o.Rounds, 3), cmp.Or(o.Format, "table")
+	o.Rounds, o.Duration, o.Format = cmp.Or(o.Rounds, rounds), cmp.Or(o.Duration, time.Second/2), cmp.Or(o.Format, "table")
 	switch _, known := formats[o.Format]; {
 	case o.Rounds < 1 || o.Rounds > maxRounds:
 		return fmt.Errorf("rounds must be 1 to %d, not %d", maxRounds, o.Rounds)

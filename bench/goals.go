@@ -73,18 +73,18 @@ func (rep *report) judge(g goal) judgement {
 	if g.metric == packetRate {
 		limit *= minPace // the generator sets it, and never sends more than it should
 	}
-	if g.atLeast && value < limit || !g.atLeast && value > limit {
-		j.Verdict = "missed"
-		return j
-	}
 	caveats := r.caveats()
 	for _, q := range r.ratios {
 		if base := rep.find(q.base); q.as == g.metric && len(base.caveats()) > 0 {
 			caveats = append(caveats, fmt.Sprintf("against %s %s", base.name, strings.Join(base.caveats(), " and ")))
 		}
 	}
-	if j.Verdict = "met"; len(caveats) > 0 {
-		j.Verdict = "met, but " + strings.Join(caveats, ", ")
+	verdict, link := "met", ", but "
+	if g.atLeast && value < limit || !g.atLeast && value > limit {
+		verdict, link = "missed", ", "
+	}
+	if j.Verdict = verdict; len(caveats) > 0 {
+		j.Verdict += link + strings.Join(caveats, ", ")
 	}
 	return j
 }

@@ -4,14 +4,19 @@ import (
 	"fmt"
 	"image/color"
 	"math"
+	"os"
 	"path/filepath"
 	"regexp"
 	"slices"
+	"strings"
 
 	"gonum.org/v1/plot"
+	"gonum.org/v1/plot/font"
 	"gonum.org/v1/plot/plotter"
+	"gonum.org/v1/plot/text"
 	"gonum.org/v1/plot/vg"
 	"gonum.org/v1/plot/vg/draw"
+	"gonum.org/v1/plot/vg/vgsvg"
 )
 
 // chart is a plot of a suite: a bar for each row, or a line for each relay if
@@ -37,18 +42,40 @@ func (c chart) save(results []*result, dir string) error {
 	results = slices.DeleteFunc(slices.Clone(results), func(r *result) bool { return !selected.MatchString(r.name) })
 	p := plot.New()
 	p.Title.Text, p.Title.Padding = c.title, 8
+	for _, style := range []*text.Style{&p.Title.TextStyle, &p.Legend.TextStyle, &p.X.Label.TextStyle, &p.Y.Label.TextStyle, &p.X.Tick.Label, &p.Y.Tick.Label} {
+		style.Font = chartFont
+	}
+	p.Title.TextStyle.Font.Size = 12
 	add := c.addLines
 	if c.step == nil && c.x == (metric{}) {
 		add = c.addBars
 	}
 	height, err := add(p, results)
 	if err == nil && height > 0 {
-		err = p.Save(560, height, filepath.Join(dir, c.file+".svg"))
+		err = saveSVG(p, height, filepath.Join(dir, c.file+".svg"))
 	}
 	if err != nil {
 		return fmt.Errorf("plot %s: %w", c.file, err)
 	}
 	return nil
+}
+
+// chartFont is of fixed pitch, so that text keeps its width in whatever font a
+// viewer has in its place.
+var chartFont = font.Font{Typeface: "Liberation", Variant: "Mono", Size: 9}
+
+func saveSVG(p *plot.Plot, height vg.Length, path string) error {
+	const width, margin = 560, 10
+	canvas := vgsvg.New(width, height+2*margin)
+	page := draw.New(canvas)
+	page.SetColor(color.White)
+	page.Fill(page.Path())
+	p.Draw(draw.Crop(page, margin, -margin, margin, -margin))
+	var svg strings.Builder
+	if _, err := canvas.WriteTo(&svg); err != nil {
+		return err
+	}
+	return os.WriteFile(path, []byte(strings.ReplaceAll(svg.String(), "Liberation Mono", "Liberation Mono,monospace")), 0o666)
 }
 
 func (c chart) addBars(p *plot.Plot, results []*result) (height vg.Length, err error) {
@@ -75,9 +102,12 @@ func (c chart) addBars(p *plot.Plot, results []*result) (height vg.Length, err e
 	if err != nil {
 		return 0, err
 	}
-	labels.Offset = vg.Point{X: 4, Y: -3}
-	p.Add(labels)
 	p.NominalY(names...)
+	for i := range labels.TextStyle {
+		labels.TextStyle[i].Font = chartFont
+	}
+	p.Y.Padding, labels.Offset = 6, vg.Point{X: 4, Y: -3}
+	p.Add(labels)
 	p.X.Label.Text, p.X.Min, p.X.Max = c.label, 0, 1.08*p.X.Max
 	return vg.Length(80 + 20*len(names)), nil
 }

@@ -76,7 +76,7 @@ func (b *lab) measureRate(ctx context.Context, t *trial, s *sample) error {
 	if err := t.verify(streams); err != nil { // first, or a relay that forwards nothing would be searched
 		return err
 	}
-	d := b.Duration / 2
+	d := b.Duration
 	s.steps, err = search(float64(b.load.lowRate), float64(b.load.topRate), func(rate float64) (step, error) {
 		y, delays, err := t.carryTimed(ctx, schedule{streams: streams, rate: rate, duration: d}, watch)
 		if err != nil {
@@ -135,7 +135,11 @@ func search(low, top float64, try func(rate float64) (step, error)) (steps []ste
 func (s *sample) sumUpSearch() {
 	var best float64
 	var limit *step // the lowest that failed
+	slow := 0
 	for i, step := range s.steps {
+		if step.Sent < minPace*step.Asked {
+			slow++
+		}
 		if step.carried() {
 			best = max(best, step.Sent)
 		} else {
@@ -153,5 +157,7 @@ func (s *sample) sumUpSearch() {
 		s.note("the generator was the bottleneck: the relay carried all that it could send, so the true figure is higher")
 	case limit.OwnLoss:
 		s.note("the generator was the bottleneck: its own sockets overflowed, so the true figure may be higher")
+	case slow > 0:
+		s.note("the generator fell short of the rate in %d of %d steps; is the machine busy?", slow, len(s.steps))
 	}
 }

@@ -109,6 +109,7 @@ func TestReport(t *testing.T) {
 		{1000, func(y, _ *tally) { y.owed, y.refused, y.drops = 1003, 1, map[string]uint64{"send_failed": 2} },
 			[]string{") 0.299 1/16", "met, but with loss", "round 3: lost 3 of 1003: 1 on the way in, 2 as send_failed"}},
 		{1000, func(y, _ *tally) { y.pace = 0.9 }, []string{"met, but at a lower rate", "generator was the bottleneck, at 90.0%"}},
+		{1000, func(y, _ *tally) { y.prompt = 900 }, []string{"met, but with a backlog", "fell behind: 100 of 1000"}},
 		{1000, func(y, _ *tally) { y.user = 1 }, []string{"met, but partly by Go"}},
 		{1000, func(_, y *tally) { y.owed++ }, []string{"met, but against relay/rtpengine with loss"}},
 		{1000, func(y, _ *tally) { y.delivered++ }, []string{"relay/tc - - ", "1001 packets arrived where 1000 were due", "failed rows: relay/tc"}},
@@ -116,7 +117,7 @@ func TestReport(t *testing.T) {
 		rep := reportOf(t, Options{Rows: "relay/tc$"})
 		rep.leaveOut(func(r row) string { return map[relay]string{byBareTC: "no hook"}[r.relay] })
 		for round, base := range []float64{16000, 20000, 14000} {
-			whole := tally{offered: offered{owed: 1000, pace: 1}, reading: reading{delivered: 1000, kernel: 1000}}
+			whole := tally{offered: offered{owed: 1000, pace: 1}, reading: reading{delivered: 1000, kernel: 1000}, prompt: 1000}
 			tallies := []tally{whole, whole}
 			if round == 2 {
 				c.spoil(&tallies[0], &tallies[1])

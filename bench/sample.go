@@ -27,9 +27,10 @@ const (
 type caveat string
 
 const (
-	withLoss   caveat = "with loss"
-	slowerPace caveat = "at a lower rate"
-	partlyByGo caveat = "partly by Go"
+	withLoss    caveat = "with loss"
+	slowerPace  caveat = "at a lower rate"
+	withBacklog caveat = "with a backlog"
+	partlyByGo  caveat = "partly by Go"
 )
 
 // sample is one row's measurement in one round.

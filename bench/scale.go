@@ -102,7 +102,7 @@ func (b *lab) measureScale(ctx context.Context, t *trial, s *sample, legs int, d
 		return err
 	}
 	if t.api != nil {
-		if err := t.measureAccess(ctx, s, speech(streams, d), b.load.listeners); err != nil {
+		if err := t.measureAccess(ctx, s, speech(streams, 2*d), b.load.listeners); err != nil {
 			return err
 		}
 	}

@@ -146,6 +146,10 @@ func (y tally) record(s *sample, r relay) error {
 		s.note("lost %d of %d: %s", lost, y.owed, where)
 		s.caveats = append(s.caveats, withLoss)
 	}
+	if late := y.delivered - y.prompt; late > y.owed/100 {
+		s.note("the relay fell behind: %d of %d arrived over %v after the load had ended", late, y.owed, packetInterval)
+		s.caveats = append(s.caveats, withBacklog)
+	}
 	if y.pace < minPace {
 		s.note("the generator was the bottleneck, at %.1f%% of the rate", 100*y.pace)
 		s.caveats = append(s.caveats, slowerPace)

@@ -12,8 +12,8 @@ import (
 type benchCmd struct {
 	Full     bool          `help:"Measure every row, up to a million legs: ten minutes instead of two."`
 	Rows     string        `placeholder:"REGEXP" help:"Measure the rows whose names match, such as fanout or /tc, and those that they are compared with."`
-	Rounds   int           `default:"3" help:"How often each row is measured."`
-	Duration time.Duration `placeholder:"TIME" help:"How long a row is measured in each round. Default: 1s, and 500ms in the quick run."`
+	Rounds   int           `placeholder:"N" help:"How often each row is measured. Default: 3, and 2 in the quick run."`
+	Duration time.Duration `default:"500ms" help:"How long a row is measured in each round."`
 	Spurts   string        `placeholder:"FILE" help:"Lengths of talk spurts: lines of seconds and cumulative probability. Default: exponential, mean 4.69 s."`
 	Format   string        `default:"table" enum:"table,json,benchstat" help:"What to print: table, json or benchstat."`
 	Out      string        `placeholder:"DIR" help:"Also write all three formats and SVG plots into this folder."`
