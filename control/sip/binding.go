@@ -82,11 +82,17 @@ func (f *Function) bind(r *request, user, id, impu string, selected *int) (clien
 		f.changeClient(c.key(), nil)
 		c = client{}
 	}
-	c.User, c.ID, c.IMPU, c.Source, c.Direct = user, id, impu, r.Source, r.Direct()
+	c.User, c.ID, c.IMPU = user, id, impu
+	c.heard(r)
 	if l, found := f.locate(c); found {
 		c.Device = l.Device
 	}
 	return c, nil
+}
+
+// heard notes where a client's request came from.
+func (c *client) heard(r *request) {
+	c.Source, c.Direct, c.Translated = r.Source, r.Direct(), r.Direct() && r.Translated()
 }
 
 // withDevices tells a client that was just authorised whether its user has others.
@@ -149,7 +155,7 @@ func (f *Function) reach(s *service, c client) (target sipstack.Target, nat bool
 	switch {
 	case registered && l.Target.Flow != (sipstack.Hop{}):
 		hop, err := sipstack.HopTo(l.Contact)
-		return l.Target, err != nil || hop.Host != l.Target.Flow.Host
+		return l.Target, err != nil || hop.Host != l.Target.Flow.Host || c.Translated
 	case registered && (s.proxy == nil || !l.ThirdParty && l.Target.Routes != nil):
 		return l.Target, false
 	case registered:
@@ -157,7 +163,7 @@ func (f *Function) reach(s *service, c client) (target sipstack.Target, nat bool
 	case s.proxy != nil:
 		return s.target(c.IMPU), false
 	case c.Direct:
-		return sipstack.Target{URI: c.IMPU, Flow: c.Source}, false
+		return sipstack.Target{URI: c.IMPU, Flow: c.Source}, c.Translated
 	}
 	return sipstack.Target{URI: c.IMPU, Routes: looseRoute(c.Source.URI())}, false
 }

@@ -85,6 +85,7 @@ type Group struct {
 	Required    []string `json:"required"`     // members whose answer the caller waits for
 	ReceiveOnly []string `json:"receive_only"` // members who neither talk nor start a call
 	// Joins lists other servers' groups whose calls this group takes part in.
+	// Nil allows any, and an empty list none.
 	Joins []string `json:"joins"`
 
 	MinAnswers       int                  `json:"min_answers"` // before the caller is answered

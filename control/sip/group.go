@@ -118,12 +118,12 @@ func (f *Function) enterGroupCall(a *attempt) {
 	case g.members[a.user].receiveOnly && g.kind() == mcxml.Prearranged:
 		f.reject(a.request, errInitiate)
 	default:
-		f.startGroupCall(a, control.Controlling, higher(f.emergencyOf(g.ID), asked(control.Normal, a.info)))
+		f.startGroupCall(a, control.Controlling, higher(f.emergencyOf(g.ID), asked(control.Normal, a.info)), nil)
 	}
 }
 
 // startGroupCall needs f.mu.
-func (f *Function) startGroupCall(a *attempt, role control.Role, class control.Priority) {
+func (f *Function) startGroupCall(a *attempt, role control.Role, class control.Priority, carried map[string]member) {
 	g := a.group
 	c := call{Role: role, Info: a.onward(), Group: g.ID, Scope: g.ID, Priority: class}
 	if c.Info.CallingGroup, c.Info.SessionType = g.ID, g.kind(); g.MaxDuration > 0 {
@@ -132,30 +132,10 @@ func (f *Function) startGroupCall(a *attempt, role control.Role, class control.P
 	policy := *g.Floor
 	policy.Broadcast = c.Info.Broadcast == mcxml.True
 	s := f.newSession(c, a)
-	s.post(func() { s.open(a, &policy, s.absentees(a.service, a.user)) })
-}
-
-// joinAsNonControlling brings a group of ours into another server's call
-// (clause 10.1.1.5). A call that the group has of its own gives way.
-func (f *Function) joinAsNonControlling(a *attempt, g *group) error {
-	if g.Controller != "" || !lists(g.Joins, a.info.CallingGroup) {
-		return notAllowed("the group not taking part in calls of the calling group")
-	}
-	if err := a.checkCodec(); err != nil {
-		return err
-	}
-	a.group, a.modes = g, nil
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if s := f.groupCallLocked(g.ID); s != nil {
-		s.post(func() {
-			s.end(farewell{})
-			if err := f.joinAsNonControlling(a, g); err != nil {
-				f.reject(a.request, err)
-			}
-		})
-		return nil
-	}
-	f.startGroupCall(a, control.NonControlling, asked(control.Normal, a.info))
-	return nil
+	s.post(func() {
+		s.carried = carried
+		s.open(a, &policy, s.absentees(a.service, a.user))
+		f.hangUp(s.carried)
+		s.carried = nil
+	})
 }

@@ -1,14 +1,10 @@
 package sip
 
 import (
-	"cmp"
 	"errors"
-	"slices"
-	"strings"
 
 	"mediaproxy/control"
 	"mediaproxy/internal/mcxml"
-	"mediaproxy/internal/sdp"
 	"mediaproxy/internal/sipstack"
 )
 
@@ -59,6 +55,7 @@ func (s *session) inviteAll(invitees []invitee) {
 			s.noteRefusal(s.f.failure(err))
 			continue
 		}
+		s.resume(p)
 		s.move(p, invited)
 		s.stopListening(p.User, mcxml.CallForListenedTo)
 		s.ring(p, offer)
@@ -100,7 +97,7 @@ func (s *session) ring(p *party, offer string, extra ...sipstack.Header) {
 	if p.auto && invite.Get("Answer-Mode") == "" && invite.Get("Priv-Answer-Mode") == "" {
 		invite.Add("Answer-Mode", "Auto")
 	}
-	parts := mcxml.Parts{mcxml.SDP(offer), info.Part()}
+	parts := mcxml.Parts{p.Origin.stamp(offer), info.Part()}
 	if p.list != nil {
 		parts = append(parts, p.list.Part())
 	}
@@ -181,7 +178,7 @@ func (s *session) answered(p *party, response *sipstack.Message) {
 	b, err := readBodies(response)
 	var answer string
 	if err == nil {
-		answer, err = s.f.media.Answer(s.f.ctx, s.ID, p.Leg, b.sdp())
+		answer, err = s.takeAnswer(p, response, b.sdp())
 	}
 	if errors.Is(err, control.ErrConflict) && p.Settings.Multiplex {
 		err = s.offerOwnPorts(p)
@@ -194,6 +191,7 @@ func (s *session) answered(p *party, response *sipstack.Message) {
 		s.lose(p)
 		return
 	}
+	s.noteKey(p, b.sdp())
 	s.f.takeInterval(p, response)
 	s.keepAlive(p)
 	s.move(p, joined)
@@ -204,12 +202,14 @@ func (s *session) answered(p *party, response *sipstack.Message) {
 	s.review(false)
 }
 
-// offerOwnPorts starts again, within the dialog, with a peer that cannot
-// multiplex after all and shares its address with another leg.
+// offerOwnPorts starts again, within the dialog, with a peer that could not be
+// found on the shared ports: it is behind NAT, or it cannot multiplex after all
+// and has the address of another leg.
 func (s *session) offerOwnPorts(p *party) error {
 	s.move(p, gone)
 	s.freeLeg(p)
 	p.Settings.Multiplex = false
+	p.Origin.detach()
 	offer, err := s.offerTo(p)
 	if s.move(p, invited); err == nil {
 		s.ring(p, offer)
@@ -236,24 +236,4 @@ func (s *session) noteRefusal(response *sipstack.Message) {
 	if !s.Answered && (s.refusal == nil || rank(response.Status) < rank(s.refusal.Status)) {
 		s.refusal = response
 	}
-}
-
-// withKeys returns our answer with the a=key-mgmt lines of the callee's, where
-// a first-to-answer call has its key (clause 6.2.2). They stay unchanged.
-func withKeys(ours, callees string) string {
-	const attribute = "a=key-mgmt:"
-	if !strings.Contains(callees, attribute) {
-		return ours
-	}
-	to, err := sdp.Parse(ours)
-	from, fault := sdp.Parse(callees)
-	if cmp.Or(err, fault) != nil || to.Speech() == nil || from.Speech() == nil {
-		return ours // the plane has accepted both, so this does not happen
-	}
-	isKey := func(line string) bool { return strings.HasPrefix(line, attribute) }
-	for lines, source := range map[*sdp.Lines]sdp.Lines{&to.Session: from.Session, &to.Speech().Lines: from.Speech().Lines} {
-		*lines = slices.DeleteFunc(slices.Clone(*lines), isKey)
-		*lines = append(*lines, slices.DeleteFunc(slices.Clone(source), func(line string) bool { return !isKey(line) })...)
-	}
-	return to.String()
 }

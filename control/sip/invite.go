@@ -1,7 +1,6 @@
 package sip
 
 import (
-	"slices"
 	"strings"
 	"time"
 
@@ -129,17 +128,6 @@ func (f *Function) overloaded(a *attempt) bool {
 	}
 	class := asked(control.Normal, a.info)
 	return class == control.Normal || a.profile == nil || !a.profile.allows(toRaise(class, isGroupCall(a.info.SessionType)))
-}
-
-func (a *attempt) checkCodec() error {
-	if a.offer == nil {
-		return refuse(488, "there is no SDP offer")
-	}
-	speech := a.offer.Speech()
-	if speech == nil || !slices.ContainsFunc(speech.Codecs(), func(c sdp.Codec) bool { return a.service.accepts(c.Encoding) }) {
-		return refuse(488, "the offer has no speech in "+strings.Join(a.service.Codecs, ", "))
-	}
-	return nil
 }
 
 // checkTags looks for the two feature tags, in one Accept-Contact or in two.

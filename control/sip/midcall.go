@@ -69,6 +69,11 @@ func (s *session) update(p *party, r *request) error {
 	}
 	p.Interval = interval
 	p.Refresh(r.Message)
+	if offer != "" && r.Direct() {
+		if err := s.followSource(p, r.Peer, offer); err != nil {
+			return err
+		}
+	}
 	switch {
 	case offer != "" && s.Role == control.Participating:
 		return s.relayOffer(p, r)
@@ -102,7 +107,7 @@ func (s *session) answerOffer(p *party, r *request) (err error) {
 	if err := s.setPriority(class); err != nil {
 		return err
 	}
-	answer, err := s.f.media.Offer(s.f.ctx, s.ID, p.Leg, r.sdp(), "")
+	answer, err := s.f.media.Offer(s.f.ctx, s.ID, p.Leg, r.service.preferAccepted(r.sdp()), "")
 	if err != nil {
 		s.follow(before)
 		return err
@@ -111,8 +116,12 @@ func (s *session) answerOffer(p *party, r *request) (err error) {
 	if p.Upstream {
 		by = r.info.CallingUser
 	}
-	s.noteAlert(p, r)
-	s.recordEmergency(r.info)
+	// A party may repeat the indicators of a class that it could not have raised.
+	if p.Upstream || s.profileOf(p, r.service).allows(toRaise(class, s.group != nil)) {
+		s.noteAlert(p, r)
+		s.recordEmergency(r.info)
+	}
+	rekeyed := s.rekey(p, r.sdp())
 	if class == control.Normal && before != class {
 		s.f.emergencies.commit(s.Scope, nil)
 	}
@@ -121,6 +130,9 @@ func (s *session) answerOffer(p *party, r *request) (err error) {
 		p.Told = class
 		s.save(p)
 		s.announce(by, r.service)
+	}
+	if q := s.other(p); rekeyed && q != nil {
+		s.catchUp(q)
 	}
 	return nil
 }
@@ -133,8 +145,8 @@ func (s *session) reoffer(p *party, headers []sipstack.Header, parts mcxml.Parts
 		s.lose(p)
 		return
 	}
-	class := s.Priority
-	s.reinvite(p, offer, headers, parts, func(response *sipstack.Message, _ string) {
+	class, key := s.Priority, s.keyFor(p)
+	s.reinvite(p, key.into(offer), headers, parts, func(response *sipstack.Message, _ string) {
 		if response.Status == 491 { // RFC 3261 section 14.1
 			wait := rand.N(4 * s.f.stack.T1())
 			if !p.Started { // its Call-ID is ours, most likely
@@ -153,6 +165,7 @@ func (s *session) reoffer(p *party, headers []sipstack.Header, parts mcxml.Parts
 		if len(parts) > 0 {
 			p.Told = class
 		}
+		p.KeyOwed = p.KeyOwed && !key.equal(s.keyFor(p))
 		s.keepAlive(p)
 		s.save(p)
 		s.catchUp(p)
@@ -164,7 +177,7 @@ func (s *session) reoffer(p *party, headers []sipstack.Header, parts mcxml.Parts
 // passes on.
 func (s *session) reinvite(p *party, offer string, headers []sipstack.Header, parts mcxml.Parts, done func(*sipstack.Message, string)) {
 	invite := p.Request("INVITE", s.introduce(p)...).With(headers...).With(s.f.sessionExpires(p))
-	attach(invite, append(mcxml.Parts{mcxml.SDP(offer)}, parts...)...)
+	attach(invite, append(mcxml.Parts{p.Origin.stamp(offer)}, parts...)...)
 	p.busy = true
 	s.save(p)
 	var overdue alarm
@@ -182,7 +195,7 @@ func (s *session) reinvite(p *party, offer string, headers []sipstack.Header, pa
 		} else {
 			b, err := readBodies(response)
 			if err == nil {
-				answer, err = s.f.media.Answer(s.f.ctx, s.ID, p.Leg, b.sdp())
+				answer, err = s.takeAnswer(p, response, b.sdp())
 			}
 			if err != nil {
 				s.lose(p) // it believes in a session that we cannot have

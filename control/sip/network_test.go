@@ -212,7 +212,7 @@ func TestChatThroughTwoServers(t *testing.T) {
 func TestAGroupJoinsAnotherServersCall(t *testing.T) { // 10.1.1.5, 6.3.4
 	medics := id("medics")
 	far := parallel(t, func(s *setup) {
-		s.Groups = []Group{{ID: medics, Members: []string{id("bob"), id("cat")}, Required: []string{id("cat")}}}
+		s.Groups = []Group{{ID: medics, Members: []string{id("bob"), id("cat")}, Required: []string{id("cat")}, Joins: []string{}}}
 		s.user("bob").ImplicitAffiliations, s.user("cat").ImplicitAffiliations = []string{medics}, []string{medics}
 	})
 	home := newLab(t, func(s *setup) {
@@ -232,7 +232,6 @@ func TestAGroupJoinsAnotherServersCall(t *testing.T) { // 10.1.1.5, 6.3.4
 	direct.Outcome().Is(200).Tells(mcxml.Info{FloorState: mcxml.FloorIdle})
 	direct.Bye()
 
-	connect(bob.Dial(mcxml.Info{SessionType: mcxml.Prearranged, RequestURI: medics}, nil), cat) // this call gives way
 	calls := connect(ann.Dial(toFire, nil), bob, cat)
 	a, b, c := calls[0], calls[1], calls[2]
 	equal(t, "the role", far.onlyCall().Role, control.NonControlling)

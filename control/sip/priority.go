@@ -175,10 +175,10 @@ func (s *session) announce(by string, sv *service) {
 	}
 }
 
-// catchUp re-invites a party that has not heard of the call's class, as soon
-// as its dialog is free.
+// catchUp re-invites a party that has not heard of the call's class or of a
+// new key, as soon as its dialog is free.
 func (s *session) catchUp(p *party) {
-	if s.Role != control.Participating && p.Stage == joined && p.Told != s.Priority && !p.busy && !p.unacked {
+	if s.Role != control.Participating && p.Stage == joined && (p.Told != s.Priority || p.KeyOwed) && !p.busy && !p.unacked {
 		info := mcxml.Info{
 			SessionType: s.Info.SessionType, RequestURI: p.User, CallingUser: s.RaisedBy,
 			CallingGroup: s.Group, Alert: s.Info.Alert,

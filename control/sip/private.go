@@ -2,6 +2,7 @@ package sip
 
 import (
 	"slices"
+	"strings"
 	"time"
 
 	"mediaproxy/control"
@@ -45,7 +46,7 @@ func (a *attempt) checkCaller() error {
 	if a.info.SessionType == mcxml.Private {
 		a.modes = a.Pick("Priv-Answer-Mode")
 		if a.Token("Priv-Answer-Mode") != "auto" {
-			a.modes = append(a.modes, a.Pick("Answer-Mode")...)
+			a.modes = append(a.modes, header("Answer-Mode", a.answerMode()))
 		}
 	}
 	if a.key == "" {
@@ -74,6 +75,16 @@ func (a *attempt) checkCaller() error {
 		return errThisCallee
 	}
 	return nil
+}
+
+// answerMode returns Answer-Mode in the words of RFC 5373. Clause 11.1.1.2.2.1
+// has clients say Automatic, which a callee need not know.
+func (a *attempt) answerMode() string {
+	value := a.Get("Answer-Mode")
+	if a.Token("Answer-Mode") != "automatic" {
+		return value
+	}
+	return "Auto" + strings.TrimSpace(value)[len("automatic"):]
 }
 
 // checkAmbient follows clause 11.1.6.3. Nobody is there to answer such a call.
@@ -186,7 +197,7 @@ func (s *session) choose(winner *party, response *sipstack.Message, b bodies, an
 			parts = mcxml.Parts{mcxml.Info{CalledParty: winner.User}.Part()}
 		}
 	} else {
-		answer, parts = withKeys(caller.answer, b.sdp()), nil
+		answer, parts = keyingOf(b.sdp()).into(caller.answer), nil
 		if s.Info.SessionType == mcxml.FirstToAnswer {
 			s.Scope, parts = pair(caller.User, winner.User), mcxml.Parts{mcxml.Info{CalledParty: winner.User}.Part()}
 			s.recordEmergency(caller.request.info)

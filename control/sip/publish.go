@@ -80,7 +80,7 @@ func (f *Function) publishSettings(r *request) error {
 		return nil
 	}
 	c.SettingsTag, c.SettingsExpire = response.Get("SIP-ETag"), deadline(expires)
-	if c.Source, c.Direct = r.Source, r.Direct(); !c.Registered || user != "" {
+	if c.heard(r); !c.Registered || user != "" {
 		c.Expires = later(c.Expires, c.SettingsExpire)
 	}
 	if body != nil {

@@ -44,6 +44,7 @@ type client struct {
 	Device         string       // as in location
 	Source         sipstack.Hop // of its last request for service
 	Direct         bool         // that request passed no proxy
+	Translated     bool         // and came from behind NAT
 	Registered     bool         // a REGISTER authorised it
 	Expires        time.Time
 
@@ -114,6 +115,10 @@ type member struct {
 	Upstream bool   // its peer is the controlling function
 	Started  bool   // it started the call
 	Told     control.Priority
+	Origin   origin
+	Key      keying // its latest, in a private call that we control
+	Rekeyed  bool   // that is not the one with which the call began
+	KeyOwed  bool   // it has yet to hear of the other end's new key
 
 	Interval  time.Duration // of the session timer
 	Refresher bool          // we refresh

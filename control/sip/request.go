@@ -23,7 +23,7 @@ const (
 )
 
 // extensions are the option tags that a request may require.
-var extensions = []string{"timer", "answermode", "resource-priority", "recipient-list-invite", "path", "pref"}
+var extensions = []string{"timer", "tdialog", "norefersub", "answermode", "resource-priority", "recipient-list-invite", "path", "pref"}
 
 // request is a request with its bodies taken apart.
 type request struct {

@@ -9,7 +9,6 @@ import (
 	"net/url"
 	"regexp"
 	"slices"
-	"strings"
 	"time"
 
 	"mediaproxy/control"
@@ -204,11 +203,6 @@ func (s *service) profileOf(c client) *Profile { return s.users[c.User].profile(
 // target says how a request reaches another server.
 func (s *service) target(psi string) sipstack.Target {
 	return sipstack.Target{URI: psi, Routes: s.proxy}
-}
-
-func (s *service) accepts(encoding string) bool {
-	name, _, _ := strings.Cut(encoding, "/")
-	return slices.ContainsFunc(s.Codecs, func(codec string) bool { return strings.EqualFold(codec, name) })
 }
 
 func duration(ms control.Millis) time.Duration { return time.Duration(ms) * time.Millisecond }

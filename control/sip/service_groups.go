@@ -23,6 +23,12 @@ func (g *group) has(id string) bool {
 	return found
 }
 
+// joins reports whether the group takes part in the calls of another server's
+// group. Without a list, whichever a trusted server names will do.
+func (g *group) joins(id string) bool {
+	return g.Controller == "" && (g.Joins == nil || lists(g.Joins, id))
+}
+
 func (g *group) kind() mcxml.SessionType { return mcxml.SessionType(g.Type) }
 
 func (s *service) indexGroups(c *checker) {

@@ -45,6 +45,7 @@ type session struct {
 	alerted   bool              // the caller has heard that it rings
 	refusal   *sipstack.Message // the best so far
 	awaited   map[string]bool   // non-controlling functions with required members
+	carried   map[string]member // by seat: the dialogs of the call that this one replaces
 	impatient bool              // TNG1 has run out
 }
 
@@ -158,7 +159,7 @@ func (s *session) admit(a *attempt, policy *control.FloorPolicy, class control.P
 		Dialog: a.tx.Dialog(), Call: s.ID, Leg: s.newLeg(), User: a.user, Client: a.key,
 		Upstream: a.fromFocus(), Started: s.caller == nil, Interval: a.interval,
 	}}
-	if a.key != "" && a.Direct() {
+	if p.heardDirectly() {
 		p.Settings.SourceIP = a.Peer.String()
 	}
 	s.describe(p, a.service)
@@ -169,11 +170,12 @@ func (s *session) admit(a *attempt, policy *control.FloorPolicy, class control.P
 	s.Priority = class
 	if s.Role != control.Participating {
 		var err error
-		if p.answer, err = s.f.media.Offer(s.f.ctx, s.ID, p.Leg, a.sdp(), ""); err != nil {
+		if p.answer, err = s.f.media.Offer(s.f.ctx, s.ID, p.Leg, a.service.preferAccepted(a.sdp()), ""); err != nil {
 			s.freeLeg(p)
 			return nil, err
 		}
 		s.noteAlert(p, a.request)
+		s.noteKey(p, a.sdp())
 	}
 	s.move(p, calling)
 	if !p.Upstream {
@@ -265,7 +267,7 @@ func (s *session) accept(p *party, r *request, sdp string, headers []sipstack.He
 		response.With(s.f.stack.Warning(warnInfoPending))
 	}
 	if sdp != "" {
-		parts = append(mcxml.Parts{mcxml.SDP(sdp)}, parts...)
+		parts = append(mcxml.Parts{p.Origin.stamp(sdp)}, parts...)
 	}
 	offered := r.sdp() == "" && sdp != ""
 	sent := r.tx.Accept(attach(response, parts...), func(ack *sipstack.Message) {

@@ -197,6 +197,13 @@ func (m *Message) Contact() Address {
 // Direct reports whether a request reached us without passing a proxy.
 func (m *Message) Direct() bool { return len(m.Pick("Via")) == 1 }
 
+// Translated reports whether a request came from another address than the one
+// in its Via, as it does from behind NAT.
+func (m *Message) Translated() bool {
+	ip, err := netip.ParseAddr(strings.Trim(m.via.Host, "[]"))
+	return err == nil && ip != m.Peer.WithZone("")
+}
+
 // Bytes returns the message as it is sent.
 func (m *Message) Bytes() []byte {
 	size := len(m.URI) + len(m.Reason) + len(m.Body) + 64
