@@ -22,11 +22,11 @@ func (b *lab) relaySuite() suite {
 	s := suite{
 		name: "relay",
 		about: []string{
-			fmt.Sprintf("Relay: %d streams, each to one listener. CPU time for each delivered packet, kernel work included.", b.load.streams),
-			"Arrivals are gathered each millisecond; in the even rows each packet wakes the core.",
+			fmt.Sprintf("Relay: %d streams, each to one listener.", b.load.streams),
 		},
-		columns: []metric{packetCost, lossPercent, ofRTPEngine, ofBare, packetRate, delayMedian, delayP99, delayP999, byGoPercent},
-		charts:  []chart{{file: "relay", title: "CPU time for each relayed packet", y: packetCost, label: "ns"}},
+		aboutInside: "CPU time for each delivered packet, kernel work included. Arrivals are gathered each millisecond, but not in the even rows.",
+		columns:     []metric{packetCost, lossPercent, ofRTPEngine, ofBare, packetRate, delayMedian, delayP99, delayP999, byGoPercent},
+		charts:      []chart{{file: "relay", title: "CPU time for each relayed packet", y: packetCost, label: "ns"}},
 	}
 	add := func(arrivals string, r relay, p ports, quick bool) {
 		even := arrivals == "even"
@@ -76,11 +76,10 @@ func portsOf(r relay) ports { return r == byRTPEngine }
 func (b *lab) fanOutSuite() suite {
 	l := b.load
 	s := suite{
-		name: "fanout",
-		about: []string{
-			"Fan-out: groups with one talker each. CPU time for each delivered copy, against " + baseline + ".",
-		},
-		columns: []metric{packetCost, lossPercent, ofRTPEngine, ofBare, groupSize, packetRate, corePercent, delayMedian, delayP99, delayP999, byGoPercent},
+		name:        "fanout",
+		about:       []string{"Fan-out: groups with one talker each."},
+		aboutInside: "CPU time for each delivered copy, against " + baseline + ".",
+		columns:     []metric{packetCost, lossPercent, ofRTPEngine, ofBare, groupSize, packetRate, corePercent, delayMedian, delayP99, delayP999, byGoPercent},
 		charts: []chart{{
 			file: "fanout", title: "CPU time for each copy", x: groupSize, y: packetCost, label: "ns",
 			rows: `^fanout/\d+/(tc|go|bare-tc|bare-go|rtpengine)$`,

@@ -33,11 +33,12 @@ func (b *lab) floorSuite() suite {
 	s := suite{
 		name: "floor",
 		about: []string{
-			fmt.Sprintf("Floor Request to Floor Granted, beside a bare UDP echo, while %d groups of %d listeners talk in spurts.", l.audience/l.listeners, l.listeners),
+			fmt.Sprintf("Floor Request to Floor Granted, while %d groups of %d listeners talk in spurts.", l.audience/l.listeners, l.listeners),
 			"Late entry is from the request to join until the first speech, which comes every 20 ms; taken is until Floor Taken.",
 		},
-		columns: []metric{accessMedian, accessP99, accessCount, echoMedian, echoP99, takenMedian, entryMedian, entryP99, entryCount, lossPercent, byGoPercent},
-		charts:  []chart{{file: "floor", title: "Floor Request to Floor Granted, 99th percentile", y: accessP99, label: "µs"}},
+		aboutInside: "The echo is a bare UDP server on the same core.",
+		columns:     []metric{accessMedian, accessP99, accessCount, echoMedian, echoP99, takenMedian, entryMedian, entryP99, entryCount, lossPercent, byGoPercent},
+		charts:      []chart{{file: "floor", title: "Floor Request to Floor Granted, 99th percentile", y: accessP99, label: "µs"}},
 	}
 	for _, r := range b.paths() {
 		if r != byXDP { // groups are TC's, and floor control is Go's

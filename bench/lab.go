@@ -34,9 +34,18 @@ type lab struct {
 	notRunning map[relay]string
 }
 
+// mode is the kind of lab.
+type mode string
+
+const (
+	isolatedMode mode = "isolated"
+	loopbackMode mode = "loopback"
+	targetMode   mode = "target"
+)
+
 // setting is where and how a run took place.
 type setting struct {
-	Mode      string  `json:"mode"` // isolated, loopback or target
+	Mode      mode    `json:"mode"`
 	Machine   string  `json:"machine"`
 	Target    string  `json:"target,omitempty"`
 	RTPEngine string  `json:"rtpengine,omitempty"` // its version
@@ -63,7 +72,7 @@ func newLab(o Options, l load) (b *lab, err error) {
 // open finds out what can be measured of the given rows.
 func (b *lab) open(ctx context.Context, results []*result) (err error) {
 	if b.Target != "" {
-		b.setting.Mode, b.notInside, b.notRunning[byRTPEngine] = "target", onlyOutside, onlyOutside
+		b.setting.Mode, b.notInside, b.notRunning[byRTPEngine] = targetMode, onlyOutside, onlyOutside
 		return b.findTarget(ctx)
 	}
 	if b.setting.RTPEngine = rtpengineVersion(ctx); b.setting.RTPEngine == "" {
@@ -71,10 +80,10 @@ func (b *lab) open(ctx context.Context, results []*result) (err error) {
 	}
 	b.setting.SIPp = sippVersion(ctx)
 	if b.machine, err = isolate(); err != nil {
-		b.setting.Mode, b.notInside = "loopback", err.Error()
+		b.setting.Mode, b.notInside = loopbackMode, err.Error()
 		return nil
 	}
-	b.setting.Mode, b.setting.Machine = "isolated", b.machine.String()
+	b.setting.Mode, b.setting.Machine = isolatedMode, b.machine.String()
 	// A kernel may lack a hook. That is no fault of a row.
 	tried := map[relay]bool{byGo: true, byBareGo: true, byRTPEngine: true, bySIPp: true}
 	for _, r := range results {
@@ -157,10 +166,19 @@ type plan struct {
 
 // start gives a row a network and a relay of its own, so that no other relay's
 // timers run beside it and no round inherits another's luck.
-func (b *lab) start(ctx context.Context, p plan) (*trial, error) {
+func (b *lab) start(ctx context.Context, p plan) (t *trial, err error) {
 	if b.machine != nil {
-		return b.machine.start(ctx, b.Program, p)
+		t, err = b.machine.start(ctx, b.Program, p)
+	} else {
+		t, err = b.startOutside(ctx, p)
 	}
+	if err == nil {
+		t.patience = b.load.patience
+	}
+	return t, err
+}
+
+func (b *lab) startOutside(ctx context.Context, p plan) (*trial, error) {
 	sub, local := &subject{relay: byTarget, stop: func() {}}, b.Local
 	var err error
 	if p.relay == byTarget {

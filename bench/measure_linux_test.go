@@ -21,7 +21,7 @@ import (
 // is lost however busy the machine is.
 var tinyLoad = load{
 	streams: 10, listeners: 4, audience: 12, crowd: 24, sizes: []int{1100}, legs: []int{10, 60},
-	calls: 10, callers: 3, members: 12, lowRate: 500, topRate: 1000,
+	calls: 10, callers: 3, members: 12, lowRate: 500, topRate: 1000, patience: time.Second,
 }
 
 func TestMeasuring(t *testing.T) {
@@ -141,7 +141,6 @@ func testFaults(t *testing.T, b *lab) {
 	check(t, tr.verify(streams))
 
 	check(t, tr.DeleteCall(ctx, tr.callName(0)))
-	check(t, tr.warm(ctx, streams))
 	y, err := tr.carry(ctx, speech(streams, b.Duration))
 	check(t, err)
 	// The proxy's own count is a second witness to the peers'.

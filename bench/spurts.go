@@ -88,8 +88,16 @@ func readSpurts(path string) (spurts, error) {
 	return s, nil
 }
 
-// startsAsNumber tells a point from a title, a header or a comment.
-var startsAsNumber = regexp.MustCompile(`^[-+−]?[.,]?\d`)
+var (
+	startsAsNumber = regexp.MustCompile(`^[-+−]?[.,]?\pN`)
+	comment        = regexp.MustCompile(`#($|[^A-Z].*)`) // and not a spreadsheet's #N/A
+)
+
+// isHeading is false for a first point that is spoilt, which must not pass unnoticed.
+func isHeading(fields []string) bool {
+	_, err := parsePoint([]string{"0", fields[len(fields)-1]})
+	return err != nil && !startsAsNumber.MatchString(fields[0])
+}
 
 // parseSpurts reads lines of seconds and cumulative probability, as a person or
 // a spreadsheet would write them.
@@ -97,9 +105,9 @@ func parseSpurts(r io.Reader) (s spurts, err error) {
 	lines := bufio.NewScanner(transform.NewReader(r, unicode.BOMOverride(transform.Nop)))
 	lines.Split(scanLines)
 	for number := 1; lines.Scan(); number++ {
-		line, _, _ := strings.Cut(lines.Text(), "#")
+		line := comment.ReplaceAllString(lines.Text(), "")
 		fields := splitFields(line)
-		if len(fields) == 0 || len(s) == 0 && !startsAsNumber.MatchString(fields[0]) {
+		if len(fields) == 0 || len(s) == 0 && isHeading(fields) {
 			continue
 		}
 		p, err := parsePoint(fields)

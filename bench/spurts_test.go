@@ -27,6 +27,7 @@ func TestParseSpurts(t *testing.T) {
 		"0.5,1\n1,20\n":    "seconds come first",
 		"1,0.5\nNaN,1\n":   "not a number of seconds",
 		"1,5,0,5\n":        "two numbers",
+		"#N/A,0\n1,1\n":    "line 1",
 		"0,1\n":            "shorter than a packet",
 		"1,0.5\nsum,1.5\n": "line 2",
 	} {

@@ -25,11 +25,12 @@ func (b *lab) suites() []suite {
 
 // suite is a table of the report.
 type suite struct {
-	name    string
-	about   []string // the lines above the table
-	columns []metric // the first two that a row has show as progress; one that no row has is left out
-	rows    []row
-	charts  []chart
+	name        string
+	about       []string // the lines above the table
+	aboutInside string   // one more, which holds only on the isolated machine
+	columns     []metric // the first two that a row has show as progress; one that no row has is left out
+	rows        []row
+	charts      []chart
 }
 
 // row is a line of a table.
@@ -82,12 +83,16 @@ type load struct {
 	members   int   // of the group that is rung, besides its caller
 	lowRate   int   // packets a second, at which the search starts
 	topRate   int   // and beyond which it does not go
+
+	// patience is how long packets that are owed are waited for. On a busy
+	// machine the relay may not have been run, and they would count as lost.
+	patience time.Duration
 }
 
 var fullLoad = load{
 	streams: 1000, listeners: 50, audience: 3000, crowd: 20_000, sizes: []int{10, 500, 2000},
 	legs: []int{1000, 10_000, 100_000, 1_000_000}, calls: 4000, callers: 32, members: 500,
-	lowRate: 25_000, topRate: 6_400_000,
+	lowRate: 25_000, topRate: 6_400_000, patience: 250 * time.Millisecond,
 }
 
 const (

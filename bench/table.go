@@ -44,7 +44,7 @@ func (rep *report) writeTable(out io.Writer) error {
 	w := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
 	rep.Setting.write(w)
 	for _, results := range rep.bySuite() {
-		writeSuite(w, results)
+		writeSuite(w, results, rep.Setting.Mode == isolatedMode)
 	}
 	rep.writeGoals(w)
 	for _, o := range rep.LeftOut {
@@ -58,9 +58,9 @@ func (rep *report) writeTable(out io.Writer) error {
 func (s setting) write(w io.Writer) {
 	fmt.Fprintf(w, "\n%s\n", s.Machine)
 	switch s.Mode {
-	case "target":
+	case targetMode:
 		fmt.Fprintf(w, "Target: %s. Times include the network, and CPU time is not known.\n", s.Target)
-	case "loopback":
+	case loopbackMode:
 		fmt.Fprintln(w, "On loopback: the generator and the relay share the CPUs, so CPU time is not measured and rates are low.")
 	}
 	if s.RTPEngine != "" {
@@ -72,9 +72,12 @@ func (s setting) write(w io.Writer) {
 	fmt.Fprintf(w, "Rounds: %d of %g s, as median (range), and loss at its worst. RTP of %d bytes. Talk spurts: %s.\n", s.Rounds, s.Seconds, rtpSize, s.Spurts)
 }
 
-func writeSuite(w io.Writer, results []*result) {
+func writeSuite(w io.Writer, results []*result, inside bool) {
 	s := results[0].suite
 	fmt.Fprintf(w, "\n%s\n", strings.Join(s.about, "\n"))
+	if inside && s.aboutInside != "" {
+		fmt.Fprintln(w, s.aboutInside)
+	}
 	columns := slices.DeleteFunc(slices.Clone(s.columns), func(m metric) bool {
 		return !slices.ContainsFunc(results, func(r *result) bool { return r.cell(m) != "-" })
 	})

@@ -14,9 +14,6 @@ const (
 	warmUp     = 100 * time.Millisecond
 	settleTime = 20 * time.Millisecond // without a packet, after which the relay is taken to be done
 	settleCap  = 20 * time.Second
-	// drainWait is how long packets that are owed are waited for. On a busy
-	// machine the relay may not have been run, and they would count as lost.
-	drainWait = 250 * time.Millisecond
 )
 
 var (
@@ -91,7 +88,7 @@ func (t *trial) settle(last, expected uint64) (delivered, overflow uint64, err e
 		if delivered != last {
 			last, changed = delivered, time.Now()
 		}
-		if still := time.Since(changed); still >= drainWait || still >= settleTime && delivered >= expected {
+		if still := time.Since(changed); still >= t.patience || still >= settleTime && delivered >= expected {
 			return delivered, overflow, nil
 		}
 	}

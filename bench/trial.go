@@ -75,7 +75,8 @@ type inside interface {
 type trial struct {
 	network
 	*subject
-	inside inside // nil on loopback and with a target
+	inside   inside // nil on loopback and with a target
+	patience time.Duration
 
 	prefix   string // keeps our calls apart from a target's own
 	calls    int    // named so far
