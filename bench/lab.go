@@ -2,7 +2,6 @@ package bench
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -10,8 +9,6 @@ import (
 	"runtime"
 
 	"mediaproxy/control"
-	"mediaproxy/internal/hosts"
-	"mediaproxy/internal/launch"
 )
 
 var loopback = netip.AddrFrom4([4]byte{127, 0, 0, 1})
@@ -81,10 +78,16 @@ func (b *lab) open(ctx context.Context, results []*result) (err error) {
 	b.setting.SIPp = sippVersion(ctx)
 	if b.machine, err = isolate(); err != nil {
 		b.setting.Mode, b.notInside = loopbackMode, err.Error()
-		return nil
+	} else {
+		b.setting.Mode, b.setting.Machine = isolatedMode, b.machine.String()
+		b.tryHooks(ctx, results)
 	}
-	b.setting.Mode, b.setting.Machine = isolatedMode, b.machine.String()
-	// A kernel may lack a hook. That is no fault of a row.
+	return nil
+}
+
+// tryHooks starts each relay in the kernel once. A kernel may lack its hook,
+// which is no fault of a row.
+func (b *lab) tryHooks(ctx context.Context, results []*result) {
 	tried := map[relay]bool{byGo: true, byBareGo: true, byRTPEngine: true, bySIPp: true}
 	for _, r := range results {
 		if !tried[r.relay] {
@@ -96,7 +99,6 @@ func (b *lab) open(ctx context.Context, results []*result) (err error) {
 			}
 		}
 	}
-	return nil
 }
 
 func (b *lab) close() {
@@ -154,96 +156,4 @@ func (b *lab) findTarget(ctx context.Context) error {
 	}
 	b.setting.Target = fmt.Sprintf("%s, fast path %s, %d other calls; peers at %s", u.Redacted(), status.FastPath, status.Calls, b.Local)
 	return nil
-}
-
-// plan says what a trial needs.
-type plan struct {
-	relay  relay
-	even   bool // no interrupt moderation: the relay wakes for each packet
-	copies int  // of each packet
-	legs   int  // the most that the proxy must hold; 0 for its default
-}
-
-// start gives a row a network and a relay of its own, so that no other relay's
-// timers run beside it and no round inherits another's luck.
-func (b *lab) start(ctx context.Context, p plan) (t *trial, err error) {
-	if b.machine != nil {
-		t, err = b.machine.start(ctx, b.Program, p)
-	} else {
-		t, err = b.startOutside(ctx, p)
-	}
-	if err == nil {
-		t.patience = b.load.patience
-	}
-	return t, err
-}
-
-func (b *lab) startOutside(ctx context.Context, p plan) (*trial, error) {
-	sub, local := &subject{relay: byTarget, stop: func() {}}, b.Local
-	var err error
-	if p.relay == byTarget {
-		sub.api = b.targetClient()
-		sub.negotiator = sub.api
-	} else {
-		local = loopback
-		if sub, err = startOnLoopback(ctx, b.Program, p); err != nil {
-			return nil, err
-		}
-	}
-	peers, err := newPool(local)
-	if err != nil {
-		sub.stop()
-		return nil, err
-	}
-	return newTrial(peers, sub), nil
-}
-
-// startOnLoopback tries again if another process takes the control port between
-// our look and the relay's bind.
-func startOnLoopback(ctx context.Context, program string, p plan) (sub *subject, err error) {
-	for range 3 {
-		listener, listenErr := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(netip.AddrPortFrom(loopback, 0)))
-		if listenErr != nil {
-			return nil, fmt.Errorf("find a free port: %w", listenErr)
-		}
-		port := listener.Addr().(*net.TCPAddr).AddrPort().Port()
-		_ = listener.Close()
-		// These media ports are below the system's ephemeral ones, where the peers are.
-		cfg := launch.Config{Program: program, Host: new(hosts.Host), Media: loopback, Low: 10000, High: 29999, HTTPPort: port}
-		if sub, err = startProcess(ctx, cfg, p); !errors.Is(err, launch.ErrExited) {
-			break
-		}
-	}
-	return sub, err
-}
-
-// startProcess starts the proxy, or rtpengine in its place.
-func startProcess(ctx context.Context, cfg launch.Config, p plan) (*subject, error) {
-	if p.relay == byRTPEngine {
-		engine, err := startRTPEngine(ctx, cfg)
-		if err != nil {
-			return nil, err
-		}
-		return &subject{relay: p.relay, negotiator: engine, engine: engine, pid: engine.PID(), stop: engine.Stop}, nil
-	}
-	if cfg.FastPath, cfg.MaxLegs = launch.Go, p.legs; p.relay.inKernel() {
-		cfg.FastPath = launch.FastPath(p.relay)
-	}
-	proxy, err := launch.Serve(ctx, cfg)
-	if err != nil {
-		return nil, err
-	}
-	return &subject{relay: p.relay, negotiator: proxy, api: proxy.Client, host: cfg.Host, pid: proxy.PID(), stop: proxy.Stop}, nil
-}
-
-// measuring makes a row's measure function from what it does with its trial.
-func (b *lab) measuring(p plan, f func(context.Context, *trial, *sample) error) func(context.Context) (sample, error) {
-	return func(ctx context.Context) (s sample, err error) {
-		t, err := b.start(ctx, p)
-		if err != nil {
-			return s, err
-		}
-		err = f(ctx, t, &s)
-		return s, errors.Join(err, t.close(ctx))
-	}
 }
