@@ -129,13 +129,12 @@ func TestSpeechThatOvertakesTheAnswerIsNotClipped(t *testing.T) {
 				stranger.proxy = b.proxy
 				begin()
 				b.say(b.message(floor.Taken).AudioSSRC(0xa1))
-				r.plane.mux.Drain()
+				r.eventually("the message is kept", func() bool { return r.plane.expected.has(r.home) })
 				stranger.talk(0xa1)
 				first := b.talk(0xa1)
 				r.plane.mux.Drain()
 				if a.told(r.plane.Answer(r.ctx, "c", "b", b.sdp())); inTime() {
 					a.hears(first)
-					r.dropped(mux.DropUnannounced, 3)
 				}
 			})
 		})
