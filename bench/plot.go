@@ -164,7 +164,7 @@ func (c chart) addLines(p *plot.Plot, results []*result) (height vg.Length, err 
 		axis.Min, axis.Max = axis.Min/1.5, axis.Max*1.5
 	}
 	p.X.Max *= math.Pow(p.X.Max/p.X.Min, 0.2) // room for the legend
-	p.Legend.Top = true
+	p.Legend.Top, p.Legend.Padding = true, 3
 	return 320, nil
 }
 

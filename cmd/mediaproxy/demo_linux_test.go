@@ -98,7 +98,7 @@ func TestDemoAndBenchBinary(t *testing.T) {
 	for _, inv := range []invocation{
 		{name: "bench without root", as: asNobody, args: []string{"bench", "--rows", "setup/(tc|go)", "--rounds", "1", "--duration", "100ms"},
 			want: []string{`(?s)On loopback.*\nsetup/go +\d.*Left out: setup/tc.*takes root`}},
-		{name: "bench of no row", as: asNobody, args: []string{"bench", "--rows", "x"}, fails: true, want: []string{"no row matches.*fanout/50/tc"}},
+		{name: "bench of no row", as: asNobody, args: []string{"bench", "--rows", "nonesuch"}, fails: true, want: []string{"no row matches.*fanout/50/tc"}},
 	} {
 		t.Run(inv.name, func(t *testing.T) { inv.check(t, program) })
 	}
