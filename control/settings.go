@@ -92,20 +92,20 @@ const (
 	HearOverridden Hearing = "overridden"
 )
 
-// FloorPolicy tunes the floor control server. Zero stands for the default.
+// FloorPolicy tunes the floor control server. A zero field takes its default.
 type FloorPolicy struct {
-	T1  Millis `json:"t1_ms,omitempty" doc:"Silence that ends a burst. Default: 4000; at most 6000."`
-	T2  Millis `json:"t2_ms,omitempty" doc:"Longest burst, from its first packet. Default: 30000."`
-	T3  Millis `json:"t3_ms,omitempty" doc:"Grace after Floor Revoke. Default: 3000; none with cut_in."`
-	T4  Millis `json:"t4_ms,omitempty" doc:"Idle time that raises floor.inactive. Default: 30000."`
-	T7  Millis `json:"t7_ms,omitempty" doc:"Between repeats of Floor Idle. Default: not repeated."`
-	T8  Millis `json:"t8_ms,omitempty" doc:"Between repeats of Floor Revoke. Default: 1000."`
-	T11 Millis `json:"t11_ms,omitempty" doc:"T1 of an overriding talker. Default: 4000."`
-	T12 Millis `json:"t12_ms,omitempty" doc:"T2 of an overriding talker. Default: 30000."`
-	T20 Millis `json:"t20_ms,omitempty" doc:"Between repeats of Floor Granted to a user who waited. Default: 1000."`
-	C7  int    `json:"c7,omitempty" doc:"Floor Idle messages in all. Default: 10."`
-	C8  int    `json:"c8,omitempty" doc:"Floor Revoke messages in all, for speech without permission. Default: 10."`
-	C20 int    `json:"c20,omitempty" doc:"Floor Granted messages in all. Default: 3."`
+	T1  Millis  `json:"t1_ms,omitempty" doc:"Silence that ends a burst. Default: 4000; at most 6000."`
+	T2  Millis  `json:"t2_ms,omitempty" doc:"Longest burst, from its first packet. Default: 30000."`
+	T3  *Millis `json:"t3_ms,omitempty" doc:"Grace after Floor Revoke; 0 for none. Default: 3000, and none with cut_in."`
+	T4  Millis  `json:"t4_ms,omitempty" doc:"Idle time that raises floor.inactive. Default: 30000."`
+	T7  Millis  `json:"t7_ms,omitempty" doc:"Between repeats of Floor Idle. Default: not repeated."`
+	T8  Millis  `json:"t8_ms,omitempty" doc:"Between repeats of Floor Revoke. Default: 1000."`
+	T11 Millis  `json:"t11_ms,omitempty" doc:"T1 of an overriding talker. Default: 4000."`
+	T12 Millis  `json:"t12_ms,omitempty" doc:"T2 of an overriding talker. Default: 30000."`
+	T20 Millis  `json:"t20_ms,omitempty" doc:"Between repeats of Floor Granted to a user who waited. Default: 1000."`
+	C7  int     `json:"c7,omitempty" doc:"Floor Idle messages in all. Default: 10."`
+	C8  int     `json:"c8,omitempty" doc:"Floor Revoke messages in all, for speech without permission. Default: 10."`
+	C20 int     `json:"c20,omitempty" doc:"Floor Granted messages in all. Default: 3."`
 
 	AckTimeout  Millis `json:"ack_timeout_ms,omitempty" doc:"First wait for Floor Ack, doubled at each repeat. Default: 80."`
 	AckLimit    int    `json:"ack_limit,omitempty" doc:"Transmissions of a message that is not acknowledged. Default: 5."`

@@ -93,11 +93,15 @@ func (m *Mux) WithBatch(f func(*Batch)) {
 }
 
 // Drain waits briefly until the workers have read what has already arrived, so
-// that a route can go without losing the last packets of a burst.
-func (m *Mux) Drain() {
-	for deadline := time.Now().Add(5 * time.Millisecond); !m.poller.idle() && time.Now().Before(deadline); {
-		time.Sleep(50 * time.Microsecond)
+// that a route can go without losing the last packets of a burst. It
+// reports false if they were too busy.
+func (m *Mux) Drain() bool {
+	for deadline := time.Now().Add(20 * time.Millisecond); !m.poller.idle(); time.Sleep(50 * time.Microsecond) {
+		if time.Now().After(deadline) {
+			return false
+		}
 	}
+	return true
 }
 
 // Stats are the totals of a Mux.

@@ -159,7 +159,8 @@ func (m *Mux) Bind(b Binding) (netip.AddrPort, error) {
 			return netip.AddrPort{}, err
 		}
 	}
-	return netip.AddrPort{}, fmt.Errorf("%w on %s in %d-%d", ErrNoPorts, p.addr, p.low, int(p.low)+len(p.ports)-1)
+	return netip.AddrPort{}, fmt.Errorf("%w on %s in %d-%d: %d are bound, and a freed one rests for %v",
+		ErrNoPorts, p.addr, p.low, int(p.low)+len(p.ports)-1, p.bound.Load(), portRest)
 }
 
 func (p *pool) free(first int, use Use, now instant) bool {

@@ -64,7 +64,7 @@ func TestABurstLingersAndThenEnds(t *testing.T) {
 				begin()
 				finish(a, b)
 				tail := a.talk(0xa1)
-				if r.plane.mux.Drain(); inTime() {
+				if r.drain(); inTime() {
 					b.hears(tail)
 					r.lingered(0)
 					a.talk(0xa1)
@@ -90,7 +90,7 @@ func TestEarlySpeechReachesEveryListenerOfATrunkOnceAndInOrder(t *testing.T) {
 				trunk.audio.send(servers[0].audioPort(), p, p, p)
 				packets = append(packets, p)
 			}
-			r.plane.mux.Drain()
+			r.drain()
 			taken(clients[i], servers[i], 0xa1, "ann")
 		}
 		if inTime() {
@@ -132,7 +132,7 @@ func TestSpeechThatOvertakesTheAnswerIsNotClipped(t *testing.T) {
 				r.eventually("the message is kept", func() bool { return r.plane.expected.has(r.home) })
 				stranger.talk(0xa1)
 				first := b.talk(0xa1)
-				r.plane.mux.Drain()
+				r.drain()
 				if a.told(r.plane.Answer(r.ctx, "c", "b", b.sdp())); inTime() {
 					a.hears(first)
 				}

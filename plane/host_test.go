@@ -142,7 +142,7 @@ func TestAContradictoryPolicyNamesItsField(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
 	for field, policy := range map[string]control.FloorPolicy{
-		"floor.t1_ms": {T1: 7000}, "floor.t2_ms": {T2: 1 << 62}, "floor.t3_ms": {T3: -1}, "cut_in": {CutIn: true, MaxTalkers: 2},
+		"floor.t1_ms": {T1: 7000}, "floor.t2_ms": {T2: 1 << 62}, "floor.t3_ms": {T3: new(control.Millis(-1))}, "cut_in": {CutIn: true, MaxTalkers: 2},
 	} {
 		_, err := r.plane.PutCall(r.ctx, "g", control.CallSettings{Role: control.Controlling, Floor: &policy})
 		r.refused(err, control.ErrInvalid, field)
@@ -256,7 +256,7 @@ func TestADispatcherGrantsRevokesAndClearsTheQueue(t *testing.T) {
 
 func TestTimersRunFromWhatTheRouteMetered(t *testing.T) {
 	t.Parallel()
-	r := group(t, control.FloorPolicy{T2: 100, T3: 100, T4: 100})
+	r := group(t, control.FloorPolicy{T2: 100, T3: new(control.Millis(100)), T4: 100})
 	next := r.follow()
 	ann := r.member("ann")
 	r.member("bob")
@@ -269,6 +269,18 @@ func TestTimersRunFromWhatTheRouteMetered(t *testing.T) {
 	}
 	next(control.FloorIdle)
 	next(control.FloorInactive)
+}
+
+func TestAGraceOfZeroIsNotTheDefault(t *testing.T) {
+	t.Parallel()
+	for policy, want := range map[control.FloorPolicy]time.Duration{
+		{}: 0, {T3: new(control.Millis(0))}: time.Millisecond, {T3: new(control.Millis(0)), CutIn: true}: 0,
+	} {
+		record := callRecord{hosting: &hosting{Policy: policy}}
+		if got := record.floorPolicy(); got.T3 != want || got.Validate() != nil {
+			t.Errorf("%+v gives T3 %v (%v), want %v", policy, got.T3, got.Validate(), want)
+		}
+	}
 }
 
 func TestSpeechWithoutPermissionIsNeverForwarded(t *testing.T) {

@@ -63,7 +63,7 @@ func TestATrunksRepeatedReportIsPassedOnOnce(t *testing.T) {
 		taken(a, b, 0xa1, "ann")
 		begin()
 		b.report(senderReport(0xa1), senderReport(0xa1))
-		if r.plane.mux.Drain(); inTime() {
+		if r.drain(); inTime() {
 			a.rtcp.gets(senderReport(0xa1))
 		}
 	})

@@ -130,6 +130,12 @@ func (r *rig) dropped(reason mux.Drop, n uint64) {
 	r.eventually(fmt.Sprint(n, " dropped as ", reason), func() bool { return r.status().Drops[reason.String()] == n })
 }
 
+// drain waits until the media that was sent has been dealt with.
+func (r *rig) drain() {
+	r.Helper()
+	r.eventually("the workers are idle", r.plane.mux.Drain)
+}
+
 // lingered waits until the calls' ended bursts have gone.
 func (r *rig) lingered(routes int) {
 	r.Helper()

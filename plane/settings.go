@@ -68,6 +68,7 @@ func (t *change) configureCall(s control.CallSettings) error {
 	if s.Floor != nil && *s.Floor != c.Policy {
 		c.hosting = new(*c.hosting)
 		c.Policy = *s.Floor
+		c.Policy.T3 = clonePointer(c.Policy.T3)
 	}
 	if c.relays() && c.Policy != (control.FloorPolicy{}) {
 		return refuse(control.ErrInvalid, "floor: a participating call relays floor control and has no policy; set role to controlling")
@@ -167,13 +168,24 @@ func (c *callRecord) floorPolicy() floor.Policy {
 		callType = floor.CallSystem
 	}
 	return floor.Policy{
-		T1: duration(p.T1), T2: duration(p.T2), T3: duration(p.T3), T4: duration(p.T4), T7: duration(p.T7), T8: duration(p.T8),
+		T1: duration(p.T1), T2: duration(p.T2), T3: grace(p), T4: duration(p.T4), T7: duration(p.T7), T8: duration(p.T8),
 		T11: duration(p.T11), T12: duration(p.T12), T20: duration(p.T20), C7: p.C7, C8: p.C8, C20: p.C20,
 		AckTimeout: duration(p.AckTimeout), AckLimit: p.AckLimit, MessageRate: p.MessageRate,
 		DefaultPriority: floor.Priority(p.DefaultPriority), PreemptPriority: floor.Priority(p.PreemptPriority),
 		QueueSize: p.QueueSize, MaxTalkers: p.MaxTalkers, CallType: callType,
 		CutIn: p.CutIn, DualFloor: p.DualFloor, Broadcast: p.Broadcast, Ambient: p.Ambient,
 	}
+}
+
+// grace is T3, the one timer for which zero is a choice.
+func grace(p *control.FloorPolicy) time.Duration {
+	switch {
+	case p.T3 == nil:
+		return 0
+	case *p.T3 == 0 && !p.CutIn:
+		return time.Millisecond // the machine takes zero for its default
+	}
+	return duration(*p.T3)
 }
 
 // duration saturates, so that a huge value is refused rather than wrapped.

@@ -15,6 +15,7 @@ func (c *call) view() control.Call {
 	}
 	if !c.relays() {
 		v.Policy = new(c.Policy)
+		v.Policy.T3 = clonePointer(c.Policy.T3)
 	}
 	for _, l := range c.legs {
 		v.Legs[l.Name] = c.viewLeg(l)
