@@ -114,7 +114,7 @@ func (c *call) memberOf(l *leg) floor.Member {
 		acks = *s.Acks
 	}
 	return floor.Member{
-		User: s.User, Alias: s.Alias, ParticipantType: s.ParticipantType,
+		User: l.User, Alias: s.Alias, ParticipantType: s.ParticipantType,
 		MaxPriority: min(agreed.MaxPriority, c.priorityLimit(l)), Queueing: agreed.Queueing,
 		Entitlement: callTypeOf(s.Entitlement), Privacy: s.Privacy,
 		ReceiveOnly: s.ReceiveOnly || agreed.find(forControl) == nil || !agreed.find(forSpeech).Sends,

@@ -166,7 +166,7 @@ func (t *change) emitBurst(kind control.EventType, l *leg, b *burst) {
 
 func (b *burst) user(l *leg) string {
 	if b.Talker.User == "" && b.Warrant == byGrant {
-		return l.Settings.User
+		return l.User
 	}
 	return b.Talker.User
 }

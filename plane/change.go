@@ -163,7 +163,7 @@ func (t *change) commit() {
 	for _, e := range t.edits {
 		if l := e.leg; l.Removed {
 			c.departed = addTraffic(c.departed, l.received)
-			t.emit(control.Event{Type: control.LegEnded, Leg: l.Name, User: l.Settings.User, Received: new(l.received)})
+			t.emit(control.Event{Type: control.LegEnded, Leg: l.Name, User: l.User, Received: new(l.received)})
 		}
 	}
 	t.sweepLegs()

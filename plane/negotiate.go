@@ -197,7 +197,7 @@ func (t *change) agree(l *leg, next *session, theirs, ours *description) error {
 	if speech := theirs.Speech(); speech != nil && fresh && t.call.relays() {
 		t.propose(l, speech.SSRCs)
 	}
-	t.emit(control.Event{Type: control.LegAnswered, Leg: l.Name, User: l.Settings.User})
+	t.emit(control.Event{Type: control.LegAnswered, Leg: l.Name, User: l.User})
 	return nil
 }
 

@@ -2,6 +2,7 @@ package plane
 
 import (
 	"fmt"
+	"reflect"
 	"strings"
 	"sync"
 	"testing"
@@ -228,6 +229,20 @@ func TestTheLimitOfLegs(t *testing.T) {
 	r.refused(err, control.ErrFull, "3 legs")
 	if s := r.status(); s.Calls != 1 || s.Legs != 2 {
 		t.Errorf("status is %+v", s)
+	}
+}
+
+func TestLegsThatAreNearlyAlikeKeepTheirOwnSettings(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	want := map[control.LegID]control.LegSettings{
+		"a": {User: "ann", MaxPriority: new(uint8(1))}, "b": {User: "bob", MaxPriority: new(uint8(1))}, "c": {MaxPriority: new(uint8(2))},
+		"d": {User: "dan"}, "e": {Acks: new(false)}, "f": {Acks: new(true)}, "g": {Acks: new(true), Solo: true},
+	}
+	for name, l := range must(r.plane.PutCall(r.ctx, "c", control.CallSettings{Legs: want}))(t).Legs {
+		if !reflect.DeepEqual(l.LegSettings, want[name]) {
+			t.Errorf("leg %s has %+v", name, l.LegSettings)
+		}
 	}
 }
 

@@ -38,6 +38,7 @@ var noHosting hosting
 // legRecord is what is known of a leg.
 type legRecord struct {
 	Name     control.LegID
+	User     string
 	Settings *settings
 	Agreed   *session // in force; nil before the first answer
 	Pending  *session // offered, not yet answered
@@ -48,13 +49,14 @@ type legRecord struct {
 	edited   bool // by the change that is under way
 }
 
-// settings are a leg's, checked. They are replaced, never changed.
+// settings are a leg's, checked, and less its User. They are replaced, never
+// changed, so legs that are alike share them.
 type settings struct {
 	control.LegSettings
 	Source netip.Addr // SourceIP
 }
 
-// Most relayed legs have one of these, and share it.
+// Most relayed legs have one of these.
 var (
 	plainSettings     = settings{}
 	multiplexSettings = settings{LegSettings: control.LegSettings{Multiplex: true}}

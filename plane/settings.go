@@ -90,18 +90,31 @@ func (t *change) configureLeg(name control.LegID, s control.LegSettings) error {
 	if err != nil {
 		return refuse(control.ErrInvalid, "leg %q: %v", name, err)
 	}
-	switch s {
-	case plainSettings.LegSettings:
-		l.Settings = &plainSettings
-	case multiplexSettings.LegSettings:
-		l.Settings = &multiplexSettings
-	default:
-		s.MaxPriority, s.Acks = clonePointer(s.MaxPriority), clonePointer(s.Acks)
-		l.Settings = &settings{s, sourceIP}
-	}
+	l.User, s.User = s.User, ""
+	l.Settings = t.call.share(settings{s, sourceIP})
 	t.unlearn(l)
 	return nil
 }
+
+// share returns settings like s, which the newest legs of a group mostly have.
+func (c *call) share(s settings) *settings {
+	candidates := []*settings{&plainSettings, &multiplexSettings}
+	for _, l := range c.legs[max(0, len(c.legs)-4):] {
+		candidates = append(candidates, l.Settings)
+	}
+	for _, old := range candidates {
+		like := s
+		if samePointee(s.MaxPriority, old.MaxPriority) && samePointee(s.Acks, old.Acks) {
+			if like.MaxPriority, like.Acks = old.MaxPriority, old.Acks; like == *old {
+				return old
+			}
+		}
+	}
+	s.MaxPriority, s.Acks = clonePointer(s.MaxPriority), clonePointer(s.Acks)
+	return new(s)
+}
+
+func samePointee[T comparable](a, b *T) bool { return a == b || a != nil && b != nil && *a == *b }
 
 func (t *change) checkLeg(l *leg, s control.LegSettings) (sourceIP netip.Addr, err error) {
 	if err := errors.Join(

@@ -28,7 +28,7 @@ func (c *call) viewLeg(l *leg) control.Leg {
 		ID: l.Name, LegSettings: l.Settings.LegSettings, State: l.state(), FloorSSRC: control.SSRC(l.id),
 		Streams: []control.Stream{}, Received: l.received,
 	}
-	v.MaxPriority, v.Acks = clonePointer(v.MaxPriority), clonePointer(v.Acks)
+	v.User, v.MaxPriority, v.Acks = l.User, clonePointer(v.MaxPriority), clonePointer(v.Acks)
 	if partner := c.partner(l); partner != nil {
 		v.Partner = partner.Name
 	}
