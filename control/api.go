@@ -3,7 +3,10 @@
 // it, so they drive a proxy in the same process or on another host alike.
 package control
 
-import "context"
+import (
+	"context"
+	"io"
+)
 
 // API is what a media plane can be asked to do. A request takes effect whole
 // or not at all, and repeating one is harmless. Errors are of type *Error.
@@ -36,10 +39,20 @@ type API interface {
 	Call(ctx context.Context, call CallID) (Call, error)
 	// Calls lists calls in the order of their names.
 	Calls(ctx context.Context, page Page) (CallList, error)
+	// History returns a call's latest talk bursts and control messages.
+	History(ctx context.Context, call CallID) (History, error)
+	// Capture returns a call's packets from now on, as a pcap file. It ends with
+	// the call or with ctx; with ErrLagging, if the reader falls behind.
+	Capture(ctx context.Context, call CallID) (io.ReadCloser, error)
 	Status(ctx context.Context) (Status, error)
+	// Drain makes the proxy refuse new calls and sessions with ErrFull, or take
+	// them again. Those that it has go on, and may gain legs.
+	Drain(ctx context.Context, draining bool) (Status, error)
 
 	// Events returns a feed of everything that happens from now on.
 	Events(ctx context.Context, options FeedOptions) (Feed, error)
+
+	Sessions
 }
 
 // CallID is a name that the caller chooses: 1 to MaxName bytes of UTF-8 without
@@ -58,10 +71,12 @@ const (
 	MaxPage        = 10000 // calls in one CallList
 )
 
-// Page selects part of the list of calls.
+// Page selects part of the list of calls, or of sessions.
 type Page struct {
-	After CallID // start behind this name
-	Limit int    // at most MaxPage; 0 means 1,000
+	After  CallID // start behind this name
+	Limit  int    // at most MaxPage; 0 means 1,000
+	Match  string // only those with this text in their name, or in a leg's user or alias
+	Active bool   // only calls in which somebody talks or waits, or sessions in use
 }
 
 // FloorAction is something that a dispatcher does to the floor.

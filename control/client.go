@@ -89,8 +89,31 @@ func (c *Client) Call(ctx context.Context, call CallID) (Call, error) {
 
 // Calls implements API.
 func (c *Client) Calls(ctx context.Context, page Page) (CallList, error) {
-	query := url.Values{"after": {string(page.After)}, "limit": {strconv.Itoa(page.Limit)}}
-	return do[CallList](ctx, c, http.MethodGet, "/v1/calls?"+query.Encode(), nil)
+	return do[CallList](ctx, c, http.MethodGet, "/v1/calls?"+page.query(), nil)
+}
+
+func (p Page) query() string {
+	return url.Values{
+		"after": {string(p.After)}, "limit": {strconv.Itoa(p.Limit)}, "match": {p.Match}, "active": {strconv.FormatBool(p.Active)},
+	}.Encode()
+}
+
+// History implements API.
+func (c *Client) History(ctx context.Context, call CallID) (History, error) {
+	return do[History](ctx, c, http.MethodGet, callPath(call)+"/history", nil)
+}
+
+// Capture implements API. A reader that falls behind gets io.ErrUnexpectedEOF.
+func (c *Client) Capture(ctx context.Context, call CallID) (io.ReadCloser, error) {
+	return c.open(ctx, http.MethodGet, callPath(call)+"/capture", nil)
+}
+
+// Drain implements API.
+func (c *Client) Drain(ctx context.Context, draining bool) (Status, error) {
+	body := struct {
+		Draining bool `json:"draining"`
+	}{draining}
+	return send[Status](ctx, c, http.MethodPut, "/v1/drain", body)
 }
 
 // Status implements API.
@@ -112,8 +135,13 @@ func (c *Client) Memory(ctx context.Context) (Memory, error) {
 }
 
 // Events implements API. The server sets the backlog.
-func (c *Client) Events(ctx context.Context, _ FeedOptions) (Feed, error) {
-	body, err := c.open(ctx, http.MethodGet, "/v1/events", nil)
+func (c *Client) Events(ctx context.Context, options FeedOptions) (Feed, error) {
+	types := make([]string, len(options.Types))
+	for i, t := range options.Types {
+		types[i] = string(t)
+	}
+	query := url.Values{"call": {string(options.Call)}, "types": {strings.Join(types, ",")}}
+	body, err := c.open(ctx, http.MethodGet, "/v1/events?"+query.Encode(), nil)
 	if err != nil {
 		return nil, err
 	}

@@ -11,7 +11,7 @@ type EventType string
 // The types of event.
 const (
 	CallCreated    EventType = "call.created"
-	CallEnded      EventType = "call.ended"      // Reason: deleted, unanswered or idle
+	CallEnded      EventType = "call.ended"      // Reason: deleted, unanswered, idle or failed
 	LegAnswered    EventType = "leg.answered"    // an offer and its answer took effect
 	LegRolledBack  EventType = "leg.rolled_back" // Reason: requested or unanswered
 	LegLearnt      EventType = "leg.learnt"      // a stream follows its packets to Address
@@ -28,6 +28,17 @@ const (
 	FloorBroadcastEnded EventType = "floor.broadcast_ended"
 	// FloorUnresponsive says that Leg talks through every Floor Revoke: disconnect it.
 	FloorUnresponsive EventType = "floor.unresponsive"
+
+	// SessionConnected says that the client has accepted Connect.
+	SessionConnected EventType = "session.connected"
+	// SessionRefused says that it has not, and that Leg is being removed. Reason:
+	// busy, not_accepted, authentication_failed, integrity_failed,
+	// decryption_failed, or unanswered once T55 has run out C55 times.
+	SessionRefused EventType = "session.refused"
+	// SessionFree says that a session is not in use any more. It has no Call.
+	SessionFree EventType = "session.free"
+	// SessionEnded has no Call either. Reason: deleted, unanswered or failed.
+	SessionEnded EventType = "session.ended"
 )
 
 // Event is something that happened to a call. The events of one call come in
@@ -38,11 +49,22 @@ type Event struct {
 	Type     EventType `json:"type"`
 	Call     CallID    `json:"call"`
 	Leg      LegID     `json:"leg,omitempty"`
+	Session  SessionID `json:"session,omitempty"`
 	User     string    `json:"user,omitempty"`
 	SSRC     SSRC      `json:"ssrc,omitempty"`
 	Reason   string    `json:"reason,omitempty"`
 	Address  string    `json:"address,omitempty"`
 	Received *Traffic  `json:"received,omitempty" doc:"Final counts, when a leg or a call ends."`
+	Record   *Record   `json:"record,omitempty" doc:"When a call ends."`
+}
+
+// Record sums up a call that has ended.
+type Record struct {
+	Role     Role      `json:"role"`
+	Priority Priority  `json:"priority"`
+	Created  time.Time `json:"created"`
+	Legs     int       `json:"legs" doc:"All that it ever had."`
+	Bursts   int       `json:"bursts" doc:"Talk bursts."`
 }
 
 // FeedOptions shape a Feed.
@@ -51,10 +73,13 @@ type FeedOptions struct {
 	// with ErrLagging. With 0, a feed in the proxy's own process loses nothing;
 	// over HTTP the server always sets a limit.
 	Backlog int
+	// Call and Types, where they are set, leave out every other event.
+	Call  CallID
+	Types []EventType
 }
 
 // ErrLagging ends a feed whose reader fell too far behind.
-var ErrLagging = errors.New("the event reader fell behind and was cut off")
+var ErrLagging = errors.New("the reader fell behind and was cut off")
 
 // Feed delivers events until the context that it was opened with ends. A slow
 // reader never slows a call.

@@ -62,6 +62,10 @@ type LegSettings struct {
 	Interface string `json:"interface,omitempty" doc:"Name or address of the media interface that faces it."`
 	Family    Family `json:"family,omitempty" enum:"ip4,ip6" doc:"IP version of our offers. Default: the offerer's, else the first interface's."`
 	Latch     Latch  `json:"latch,omitempty" enum:"port,off,asymmetric,roam" doc:"How its address is learnt. Default: port."`
+	Blocked   bool   `json:"blocked,omitempty" doc:"Its media is forwarded to nobody. Its control messages still are."`
+
+	FloorKey  *FloorKey `json:"floor_key,omitempty" doc:"Protects this hop's control messages and audio RTCP. Never shown. Left out, it stays as it was; {} removes it."`
+	Untouched bool      `json:"untouched,omitempty" doc:"In a relayed call, before the first offer: relay this leg and its partner unread, on ports of their own, with the peers' own mc_floor_ssrc."`
 
 	// The rest describes a member of a call whose floor control is ours.
 
@@ -81,6 +85,16 @@ type LegSettings struct {
 	Upstream        bool     `json:"upstream,omitempty" doc:"In a non-controlling call: its peer is the controlling function."`
 	ParticipantType string   `json:"participant_type,omitempty" doc:"In a non-controlling call: named in Track Info."`
 }
+
+// FloorKey is the SRTCP master key of one hop, for AEAD_AES_128_GCM (RFC 7714), in hex.
+type FloorKey struct {
+	Key  string `json:"key,omitempty" doc:"16 bytes."`
+	Salt string `json:"salt,omitempty" doc:"12 bytes."`
+	MKI  string `json:"mki,omitempty" doc:"1 to 16 bytes; 3GPP uses the key's 4-byte ID."`
+}
+
+// String keeps the key out of logs.
+func (k FloorKey) String() string { return "floor key " + k.MKI }
 
 // Hearing says whom a member hears while two talk under dual floor.
 type Hearing string

@@ -17,12 +17,14 @@ type Call struct {
 type Leg struct {
 	ID LegID `json:"id"`
 	LegSettings
-	State     LegState `json:"state" enum:"new,offered,established,reoffered"`
-	Partner   LegID    `json:"partner,omitempty" doc:"The leg that it is relayed to."`
-	FloorSSRC SSRC     `json:"floor_ssrc" doc:"Our mc_floor_ssrc."`
-	Streams   []Stream `json:"streams"`
-	Received  Traffic  `json:"received" doc:"Media taken from its peer, on both paths."`
-	Report    *Report  `json:"report,omitempty" doc:"Its peer's latest RTCP reception report."`
+	State     LegState  `json:"state" enum:"new,offered,established,reoffered"`
+	Partner   LegID     `json:"partner,omitempty" doc:"The leg that it is relayed to."`
+	FloorSSRC SSRC      `json:"floor_ssrc" doc:"Our mc_floor_ssrc."`
+	Session   SessionID `json:"session,omitempty" doc:"The pre-established session that it is."`
+	Protected bool      `json:"protected,omitempty" doc:"It has a floor_key."`
+	Streams   []Stream  `json:"streams"`
+	Received  Traffic   `json:"received" doc:"Media taken from its peer, on both paths."`
+	Report    *Report   `json:"report,omitempty" doc:"Its peer's latest RTCP reception report."`
 }
 
 // SSRC identifies a source of RTP, or a leg in the header of a floor message.
@@ -69,9 +71,10 @@ type Floor struct {
 
 // Talker is a source of speech that has the floor.
 type Talker struct {
-	Leg  LegID  `json:"leg" doc:"The leg that the speech comes in on."`
-	User string `json:"user,omitempty"`
-	SSRC SSRC   `json:"ssrc"`
+	Leg   LegID  `json:"leg" doc:"The leg that the speech comes in on."`
+	User  string `json:"user,omitempty"`
+	Alias string `json:"alias,omitempty" doc:"Functional alias."`
+	SSRC  SSRC   `json:"ssrc"`
 }
 
 // Request is a queued floor request.
@@ -88,6 +91,8 @@ type CallSummary struct {
 	Priority Priority  `json:"priority"`
 	Created  time.Time `json:"created"`
 	Legs     int       `json:"leg_count"`
+	Talkers  []Talker  `json:"talkers,omitempty"`
+	Waiting  int       `json:"waiting,omitempty" doc:"Queued floor requests."`
 }
 
 // CallList is one page of calls.
@@ -102,7 +107,13 @@ type Status struct {
 	FastPathReason string            `json:"fastpath_reason" doc:"Why that one."`
 	Interfaces     []Interface       `json:"interfaces"`
 	Calls          int               `json:"calls"`
-	Legs           int               `json:"legs"`
+	Legs           int               `json:"legs" doc:"Sessions count too."`
+	Sessions       int               `json:"sessions" doc:"Pre-established ones."`
+	MaxLegs        int               `json:"max_legs"`
+	Draining       bool              `json:"draining" doc:"New calls and sessions are refused."`
+	Started        time.Time         `json:"started"`
+	Totals         Totals            `json:"totals"`
+	Trouble        string            `json:"trouble,omitempty" doc:"Why state is not being stored, if it is not."`
 	Ports          int               `json:"ports" doc:"Media ports bound."`
 	FreePorts      int               `json:"free_ports" doc:"Ports of the range that are not bound, over all interfaces."`
 	Routes         int               `json:"routes"`
@@ -110,6 +121,14 @@ type Status struct {
 	Packets        Packets           `json:"packets"`
 	Drops          map[string]uint64 `json:"drops" doc:"By reason."`
 	Memory         *Memory           `json:"memory,omitempty" doc:"Only if it was asked for."`
+}
+
+// Totals count what has happened since the start.
+type Totals struct {
+	Calls   uint64            `json:"calls" doc:"Created."`
+	Refused uint64            `json:"refused" doc:"Requests that met a limit, or a drain."`
+	Ended   map[string]uint64 `json:"ended" doc:"Calls, by the reason of their end."`
+	Bursts  uint64            `json:"bursts" doc:"Talk bursts."`
 }
 
 // Memory is what a proxy's calls take, in bytes, apart from kernel maps.

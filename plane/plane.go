@@ -20,6 +20,7 @@ import (
 	"github.com/puzpuzpuz/xsync/v4"
 
 	"mediaproxy/control"
+	"mediaproxy/internal/state"
 	"mediaproxy/mux"
 )
 
@@ -40,7 +41,18 @@ type Config struct {
 	Offload mux.Offload // none
 	// FastPath and FastPathReason are what Status says of the offload.
 	FastPath, FastPathReason string
+	Store                    state.Store // none
+	Observer                 Observer    // none
 	Log                      *slog.Logger
+}
+
+// Observer is told measurements as they are made, from many goroutines. It must not block.
+type Observer interface {
+	// FloorAccess is the time from reading a Floor Request to sending its Floor
+	// Granted. A request that was queued is not counted.
+	FloorAccess(role control.Role, took time.Duration)
+	// Reception is a peer's RTCP report on the speech that it hears.
+	Reception(fractionLost float64, jitter time.Duration)
 }
 
 // Plane is a running media plane.

@@ -48,7 +48,7 @@ func TestTheConfigFileReadsTheSameHoweverItWasSaved(t *testing.T) {
 	want.Interface = []interfaceFlag{
 		{Name: "access", Addr: netip.MustParseAddr("127.0.0.2"), Advertised: netip.MustParseAddr("192.0.2.7")}, {Addr: netip.IPv6Loopback()},
 	}
-	want.Ports, want.MaxLegs, want.Fastpath, want.Token, want.OfferTimeout = portRange{30000, 30999}, 500, "off", "007", timeout(90*time.Second)
+	want.Ports, want.MaxLegs, want.Kernel.Fastpath, want.Web.Token, want.OfferTimeout = portRange{30000, 30999}, 500, "off", "007", timeout(90*time.Second)
 	for name, code := range map[string]encoding.Encoding{
 		"UTF-8":             unicode.UTF8,
 		"UTF-8, marked":     unicode.UTF8BOM,
@@ -74,7 +74,7 @@ func TestFlagsComeBeforeTheEnvironmentAndThatBeforeTheFile(t *testing.T) {
 	t.Setenv("MEDIAPROXY_MAX_LEGS", "600")
 	t.Setenv("MEDIAPROXY_TOKEN", "environment")
 	got := parseServe(t, "--token", "flag", "--interface", "127.0.0.3")
-	if got.Token != "flag" || got.MaxLegs != 600 || got.Ports.low != 30000 || len(got.Interface) != 1 {
+	if got.Web.Token != "flag" || got.MaxLegs != 600 || got.Ports.low != 30000 || len(got.Interface) != 1 {
 		t.Errorf("got %+v", got)
 	}
 }

@@ -17,6 +17,8 @@ type cli struct {
 	PTT   pttCmd   `cmd:"" name:"ptt" help:"Be an MCPTT client: call or answer, talk from a file, and record what is heard."`
 	Demo  demoCmd  `cmd:"" help:"Make calls through a proxy with simulated handsets, and check what they hear."`
 	Bench benchCmd `cmd:"" help:"Measure speed and scale, beside rtpengine. Most rows need root and Linux."`
+
+	Kernel kernelCommands `embed:""`
 }
 
 func main() {

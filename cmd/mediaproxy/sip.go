@@ -11,7 +11,6 @@ import (
 	"path/filepath"
 	"syscall"
 
-	"mediaproxy/control"
 	"mediaproxy/control/sip"
 	"mediaproxy/internal/config"
 )
@@ -29,7 +28,8 @@ type sipFlags struct {
 }
 
 // start runs the SIP function, if it is wanted, and reloads it on SIGHUP.
-func (f *sipFlags) start(media control.API, path string, log *slog.Logger) (stop func(), err error) {
+func (f *sipFlags) start(on parts, path string) (stop func(), err error) {
+	media, log := on.media, on.log
 	switch {
 	case !f.Addr.IsValid() && *f != sipFlags{}:
 		return nil, errors.New("the --sip-* flags need --sip")

@@ -39,8 +39,10 @@ type (
 		Memory bool `query:"memory" doc:"Collect garbage and weigh what is left. Slow; for benchmarks."`
 	}
 	pageInput struct {
-		After control.CallID `query:"after" doc:"Start behind this name."`
-		Limit int            `query:"limit" minimum:"0" maximum:"10000" doc:"Default: 1000."`
+		After  control.CallID `query:"after" doc:"Start behind this name."`
+		Limit  int            `query:"limit" minimum:"0" maximum:"10000" doc:"Default: 1000."`
+		Match  string         `query:"match" doc:"Only those with this text in their name, or in a leg's user or alias."`
+		Active bool           `query:"active" doc:"Only calls in which somebody talks or waits, or sessions in use."`
 	}
 
 	offer struct {
