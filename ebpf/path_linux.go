@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"net/netip"
 	"slices"
 	"sync"
 	"time"
@@ -157,13 +158,25 @@ func (p *Path) Mode() Mode { return p.mode }
 func (p *Path) Describe() string { return p.description }
 
 // Start hands s the copies that the kernel cannot send.
-func (p *Path) Start(s mux.Sender) {
+func (p *Path) Start(s mux.Sender, _ mux.Tap) {
 	p.running.Go(func() {
 		if err := p.handovers.serve(s); err != nil {
 			p.log.Error("the kernel path can no longer hand copies to user space", "cause", err)
 		}
 	})
 }
+
+// Adopt finds nothing: routes end with their process.
+func (*Path) Adopt(mux.Key) *mux.Meter { return nil }
+
+// Restored has nothing to remove.
+func (*Path) Restored() {}
+
+// Know does nothing: every host's packets go up.
+func (*Path) Know(netip.Addr) {}
+
+// Forget undoes Know.
+func (*Path) Forget(netip.Addr) {}
 
 // NewMeter returns a zeroed meter in memory that the kernel shares, or nil if
 // there is none left.

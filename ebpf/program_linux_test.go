@@ -88,7 +88,7 @@ func (s *tally) Flush()                  { s.flushed <- s.copies }
 func TestHandingOverAllocatesNothing(t *testing.T) {
 	l := newLab(t)
 	path, sender := l.load(l.config(), attachBest), &tally{flushed: make(chan int, 1<<16)}
-	path.Start(sender)
+	path.Start(sender, nil)
 	const copies = 1000
 	talker, port := l.peer4(), netip.AddrPortFrom(l.Proxy.IP4, lowPort)
 	route := mux.Route{Targets: slices.Repeat([]mux.Target{{Local: port, To: port}}, copies)}

@@ -207,10 +207,10 @@ func TestAReusedMeterIsZero(t *testing.T) {
 	path := l.load(cfg, attachBest)
 	m := path.NewMeter()
 	m.Packets.Store(1)
-	m.Seen[3].Store(1)
+	m.Seen[2].Store(1)
 	path.FreeMeter(m)
 	l.eventually("the meter has rested", func() bool { return path.NewMeter() == m })
-	if m.Packets.Load() != 0 || m.Seen[3].Load() != 0 {
+	if m.Packets.Load() != 0 || m.Seen[2].Load() != 0 {
 		t.Error("the meter kept its last route's counts")
 	}
 }

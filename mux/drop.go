@@ -20,23 +20,35 @@ const (
 	DropHoldFull
 	DropReceiveQueue
 	DropSendFailed
+	DropUnauthentic
+	DropReplayed
+	DropBlocked
+	DropRateLimited
+	DropStrangerFlood
+	DropPeerFlood
 	numDrops
 )
 
 var dropNames = [numDrops]string{
-	DropMalformed:    "malformed",
-	DropTooLarge:     "too_large",
-	DropStranger:     "wrong_source",
-	DropUnknownSSRC:  "unknown_floor_ssrc",
-	DropUnannounced:  "unannounced",
-	DropKeepAlive:    "keep_alive",
-	DropRepeat:       "repeat",
-	DropNoListener:   "no_listener",
-	DropNotPermitted: "not_permitted",
-	DropUnexpected:   "unexpected_message",
-	DropHoldFull:     "hold_full",
-	DropReceiveQueue: "receive_queue_full",
-	DropSendFailed:   "send_failed",
+	DropMalformed:     "malformed",
+	DropTooLarge:      "too_large",
+	DropStranger:      "wrong_source",
+	DropUnknownSSRC:   "unknown_floor_ssrc",
+	DropUnannounced:   "unannounced",
+	DropKeepAlive:     "keep_alive",
+	DropRepeat:        "repeat",
+	DropNoListener:    "no_listener",
+	DropNotPermitted:  "not_permitted",
+	DropUnexpected:    "unexpected_message",
+	DropHoldFull:      "hold_full",
+	DropReceiveQueue:  "receive_queue_full",
+	DropSendFailed:    "send_failed",
+	DropUnauthentic:   "unauthentic",
+	DropReplayed:      "replayed",
+	DropBlocked:       "blocked",
+	DropRateLimited:   "rate_limited",
+	DropStrangerFlood: "stranger_flood",
+	DropPeerFlood:     "peer_flood",
 }
 
 func (d Drop) String() string { return dropNames[d] }

@@ -53,6 +53,7 @@ type Flow struct {
 	mu        sync.Mutex // taken before the hold's; guards what follows
 	entry     *entry
 	lent      bool // the meter is the offload's
+	adopted   bool // so is the route, from an earlier process, until Restored
 	offloaded bool
 	closed    bool
 	past      Usage // of earlier bursts
@@ -81,7 +82,7 @@ func (f *Flow) Set(r Route) {
 	}
 	old, oldLent := f.entry, f.lent
 	next := &entry{Route: r, at: f.at, flow: f, early: old == nil || old.early}
-	newBurst := old != nil && old.Burst != r.Burst
+	newBurst := old != nil && old.Burst != r.Burst && !f.adopted
 	if old == nil || newBurst {
 		next.meter = f.newMeter()
 	} else {
@@ -151,7 +152,7 @@ func (f *Flow) Close() Usage {
 		f.withdraw()
 		f.unpublish()
 		f.past.Last = instant(f.entry.meter.Last.Load()).time()
-		f.retire(f.entry.meter, f.lent)
+		f.retire(f.entry.meter, f.lent && !f.adopted)
 	}
 	f.stop()
 	return f.past
@@ -194,8 +195,8 @@ func (f *Flow) unpublish() {
 }
 
 func (f *Flow) newMeter() *Meter {
-	var m *Meter
-	if f.mux.offload != nil {
+	m := f.mux.adopt(f)
+	if f.adopted = m != nil; !f.adopted && f.mux.offload != nil {
 		m = f.mux.offload.NewMeter()
 	}
 	if f.lent = m != nil; f.lent {
@@ -214,7 +215,7 @@ func (f *Flow) retire(m *Meter, lent bool) {
 
 // put mirrors e in the offload. If that fails, Go forwards it.
 func (f *Flow) put(e *entry) {
-	if f.mux.offload == nil {
+	if f.mux.offload == nil || f.adopted {
 		return
 	}
 	err := errNoMeter

@@ -13,12 +13,17 @@ import (
 type fakeOffload struct {
 	mu     sync.Mutex
 	routes map[Key]Route
+	kept   map[Key]*Meter
 	meters int
 	broken bool
 }
 
-func (*fakeOffload) Start(Sender)   {}
-func (*fakeOffload) Counts() Counts { return Counts{} }
+func (*fakeOffload) Start(Sender, Tap)    {}
+func (*fakeOffload) Know(netip.Addr)      {}
+func (*fakeOffload) Forget(netip.Addr)    {}
+func (o *fakeOffload) Adopt(k Key) *Meter { return o.kept[k] }
+func (o *fakeOffload) Restored()          { o.kept = nil }
+func (*fakeOffload) Counts() Counts       { return Counts{} }
 
 func (o *fakeOffload) NewMeter() *Meter {
 	o.do(func() { o.meters++ })

@@ -9,25 +9,32 @@ import (
 // with the Go path, so its layout is fixed: 64 bytes, in host byte order.
 type Meter struct {
 	// Packets and Bytes count the datagrams taken in, and their UDP payload.
-	// Repeats that a trunk route drops are left out.
+	// Repeats that a trunk route drops are left out, and so is what exceeds its rate.
 	Packets, Bytes atomic.Uint64
 	// First and Last are arrival times on CLOCK_MONOTONIC, in nanoseconds.
 	// They are zero until a packet comes.
 	First, Last atomic.Int64
-	// Seen remembers the last 128 sequence numbers of a trunk route. Block
-	// b = seq/32 lives in word b%4: b in the upper half, bit seq%32 in the
-	// lower. Another block replaces the word.
-	Seen [4]atomic.Uint64
+	// Due is when a route with a MaxRate will have its whole allowance again.
+	Due atomic.Int64
+	// Seen remembers the last 96 to 144 sequence numbers of a trunk route. They
+	// fall into 1,365 blocks of 48 or 49. Block b lives in word b%3: b in the top
+	// 15 bits, and bit seq%49 below. Another block replaces the word.
+	Seen [3]atomic.Uint64
 }
+
+const (
+	seenBlocks = 1365 // a multiple of the words, so that they take turns across a wrap too
+	seenBits   = 49
+)
 
 // repeats records seq, and reports whether it had been seen.
 func (m *Meter) repeats(seq uint16) bool {
-	block, bit := uint64(seq/32), uint64(1)<<(seq%32)
+	block, bit := uint64(seq)*seenBlocks>>16, uint64(1)<<(seq%seenBits)
 	word := &m.Seen[block%uint64(len(m.Seen))]
 	for {
 		old := word.Load()
-		next := block<<32 | bit
-		if old>>32 == block {
+		next := block<<seenBits | bit
+		if old>>seenBits == block {
 			if old&bit != 0 {
 				return true
 			}
@@ -37,6 +44,20 @@ func (m *Meter) repeats(seq uint16) bool {
 			return false
 		}
 	}
+}
+
+// exceeds reports whether a packet is over the rate, and else charges it. A
+// stream stays on one core, so the rare race may let one more through.
+func (m *Meter) exceeds(rate uint32, now instant) bool {
+	if rate == 0 || rate > RateCeiling {
+		return false
+	}
+	due := max(instant(m.Due.Load()), now).add(time.Duration(uint32(time.Second) / rate))
+	if due > now.add(time.Second) {
+		return true
+	}
+	m.Due.Store(int64(due))
+	return false
 }
 
 func (m *Meter) count(size int, now instant) {
@@ -50,7 +71,7 @@ func (m *Meter) count(size int, now instant) {
 
 // Usage is what a route has taken in, on both paths.
 type Usage struct {
-	Packets, Bytes uint64    // since the flow was opened
+	Packets, Bytes uint64    // since the flow was opened, or the burst that it adopted began
 	First, Last    time.Time // of the present burst; zero if it has had no packet
 }
 

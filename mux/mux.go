@@ -24,6 +24,7 @@ type Config struct {
 	Low, High uint16       // the port range, on each address
 	Workers   int          // 0 means one for each core
 	Offload   Offload      // nil forwards everything in Go
+	Tap       Tap          // for the routes that ask for it
 	Log       *slog.Logger
 }
 
@@ -34,7 +35,12 @@ type Mux struct {
 	hold    *hold
 	poller  *poller
 	offload Offload
+	tap     Tap
 	log     *slog.Logger
+
+	adoption adoption
+	restored atomic.Bool
+	bindWait atomic.Int64 // time spent waiting for named ports
 
 	offloaded  atomic.Int64 // routes that the offload has
 	lastWarned atomic.Int64 // instant of the last complaint about it
@@ -57,6 +63,7 @@ func New(cfg Config) (*Mux, error) {
 	m := &Mux{
 		table:   xsync.NewMap[tableKey, *entry](),
 		offload: cfg.Offload,
+		tap:     cfg.Tap,
 		log:     cmp.Or(cfg.Log, slog.Default()),
 	}
 	for i, addr := range cfg.Addrs {
@@ -75,7 +82,7 @@ func New(cfg Config) (*Mux, error) {
 		return nil, err
 	}
 	if m.offload != nil {
-		m.offload.Start(m.newBatch(&m.common, 0))
+		m.offload.Start(m.newBatch(&m.common, 0), m.tap)
 	}
 	return m, nil
 }
@@ -102,6 +109,22 @@ func (m *Mux) Drain() bool {
 		}
 	}
 	return true
+}
+
+// Know notes that a leg expects packets from host. An offload lets only a
+// trickle through from other hosts. Calls are counted: each needs its own
+// Forget. Neither makes a system call.
+func (m *Mux) Know(host netip.Addr) {
+	if m.offload != nil {
+		m.offload.Know(host)
+	}
+}
+
+// Forget undoes one Know.
+func (m *Mux) Forget(host netip.Addr) {
+	if m.offload != nil {
+		m.offload.Forget(host)
+	}
 }
 
 // Stats are the totals of a Mux.

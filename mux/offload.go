@@ -1,5 +1,7 @@
 package mux
 
+import "net/netip"
+
 // Offload is a mirror of the routes that forwards packets before they reach a
 // socket. It takes what the Go path would forward and sends the same bytes;
 // everything else it leaves untouched: misses, RTCP, RTP without a payload and
@@ -7,8 +9,14 @@ package mux
 type Offload interface {
 	// Start is called once, before any route is put. The offload hands each
 	// copy that it cannot send itself, already rewritten, to the Sender, which
-	// it uses from one goroutine.
-	Start(Sender)
+	// it uses from one goroutine. The Tap may be nil.
+	Start(Sender, Tap)
+	// Adopt returns the meter of a route that has outlived an earlier process,
+	// or nil. The meter stays the offload's until it is Put.
+	Adopt(Key) *Meter
+	// Restored removes the earlier process's hosts, and those of its routes that
+	// have not been Put.
+	Restored()
 	// NewMeter returns a zeroed meter that both paths can reach, or nil if
 	// there is none left.
 	NewMeter() *Meter
@@ -19,6 +27,10 @@ type Offload interface {
 	Put(Key, Route, *Meter) error
 	// Delete removes a route, if it is there.
 	Delete(Key)
+	// Know and Forget count the legs that expect packets from a host. Packets
+	// without a route may be dropped in a flood, those of other hosts first.
+	Know(netip.Addr)
+	Forget(netip.Addr)
 	// Counts reports the copies that the offload sent, and what it dropped.
 	Counts() Counts
 }

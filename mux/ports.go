@@ -3,6 +3,7 @@ package mux
 import (
 	"errors"
 	"fmt"
+	"math"
 	"net"
 	"net/netip"
 	"sync"
@@ -18,11 +19,15 @@ const portRest = time.Second
 // also holds what waits for the link addresses of dead handsets.
 const sharedBuffer = 16 << 20
 
+// bindPatience is how long a Mux waits, in all, for named ports that are taken.
+// The system may still be closing the sockets of a process that was killed.
+const bindPatience = 2 * time.Second
+
 // ErrNoPorts means that the range is used up.
 var ErrNoPorts = errors.New("no free media ports")
 
 // errTaken means that another process holds a port.
-var errTaken = errors.New("port is taken")
+var errTaken = errors.New("another process holds the port")
 
 // Use is what a port carries.
 type Use uint8
@@ -44,6 +49,7 @@ func (u Use) width() int {
 // Binding describes the ports to bind.
 type Binding struct {
 	Addr   netip.Addr
+	Port   uint16 // the very port, or the first of the pair; 0 takes a free one
 	Use    Use
 	Shared bool // many calls will use it: it gets a socket for each worker, and large buffers
 	DSCP   DSCP // of most of its packets; a Target may ask for another
@@ -141,6 +147,9 @@ func (m *Mux) Bind(b Binding) (netip.AddrPort, error) {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if b.Port != 0 {
+		return m.bindNamed(p, b)
+	}
 	cursor, step := &p.up, 1
 	if b.Use != UseRTP && !b.Shared {
 		cursor, step = &p.down, len(p.ports)-1
@@ -161,6 +170,35 @@ func (m *Mux) Bind(b Binding) (netip.AddrPort, error) {
 	}
 	return netip.AddrPort{}, fmt.Errorf("%w on %s in %d-%d: %d are bound, and a freed one rests for %v",
 		ErrNoPorts, p.addr, p.low, int(p.low)+len(p.ports)-1, p.bound.Load(), portRest)
+}
+
+// bindNamed opens the ports that b names, even if they are resting.
+func (m *Mux) bindNamed(p *pool, b Binding) (netip.AddrPort, error) {
+	local, first, width := netip.AddrPortFrom(p.addr, b.Port), int(b.Port)-int(p.low), b.Use.width()
+	switch {
+	case first < 0 || first+width > len(p.ports):
+		return netip.AddrPort{}, fmt.Errorf("bind %s: it is outside the port range %d-%d", local, p.low, int(p.low)+len(p.ports)-1)
+	case int(b.Port)%width != 0:
+		return netip.AddrPort{}, fmt.Errorf("bind %s: RTP needs an even port", local)
+	case !p.free(first, b.Use, math.MaxInt64):
+		return netip.AddrPort{}, fmt.Errorf("bind %s: the port is taken by another stream", local)
+	}
+	const pause = 2 * time.Millisecond
+	err := m.open(p, first, b)
+	for errors.Is(err, errTaken) && m.bindWait.Add(int64(pause)) <= int64(bindPatience) {
+		time.Sleep(pause)
+		err = m.open(p, first, b)
+	}
+	if err != nil {
+		return netip.AddrPort{}, err
+	}
+	// The ports that an earlier process freed last lie just behind those it kept.
+	if b.Use == UseRTP && !b.Shared {
+		p.up = max(p.up, (first+width)%len(p.ports))
+	} else if !b.Shared && first > 0 {
+		p.down = min(p.down, first-1)
+	}
+	return local, nil
 }
 
 func (p *pool) free(first int, use Use, now instant) bool {

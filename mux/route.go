@@ -11,6 +11,14 @@ type DSCP uint8
 // MaxTargets is the most copies that one route makes of a packet.
 const MaxTargets = 16384
 
+// RateCeiling is the highest rate that a route can be limited to.
+const RateCeiling = 1<<24 - 1
+
+// Tap sees a packet as it arrived, with the key of its route. The packet is good
+// until it returns. Calls are concurrent, and may hold locks of the Mux: it must
+// be quick, and must not call the Mux or a Flow.
+type Tap = func(Key, []byte)
+
 // Key selects the packets of one route. A packet is looked up by its SSRC
 // first, and under Any if that finds nothing.
 type Key struct {
@@ -30,8 +38,15 @@ type Target struct {
 // Route says what becomes of the packets that a Key selects.
 type Route struct {
 	// Targets must not change once the route is set. With none, packets are
-	// metered, then dropped as DropNoListener.
+	// metered, then dropped as DropNoListener, or as DropBlocked if Blocked is set.
 	Targets []Target
+	Blocked bool
+	// Tap shows each packet that is metered to the Mux's Tap.
+	Tap bool
+	// MaxRate is the most packets a second, and the most at once after a
+	// second's pause. The rest are dropped, unmetered, as DropRateLimited. Zero is
+	// no limit, and neither is a rate above RateCeiling.
+	MaxRate uint32
 	// SSRC is written into each copy if Rewrite is set.
 	SSRC    SSRC
 	Rewrite bool

@@ -75,9 +75,20 @@ func (b *Batch) admit(e *entry, data []byte, seq uint16, now instant) bool {
 		b.Drop(DropRepeat)
 		return false
 	}
+	if e.meter.exceeds(e.MaxRate, now) {
+		b.Drop(DropRateLimited)
+		return false
+	}
 	e.meter.count(len(data), now)
+	if e.Tap && b.mux.tap != nil {
+		b.mux.tap(e.flow.key, data)
+	}
 	if len(e.Targets) == 0 {
-		b.Drop(DropNoListener)
+		if e.Blocked {
+			b.Drop(DropBlocked)
+		} else {
+			b.Drop(DropNoListener)
+		}
 		return false
 	}
 	if e.Rewrite {

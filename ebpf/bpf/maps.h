@@ -122,7 +122,8 @@ struct {
 struct meter {
 	__u64 packets, bytes;
 	__u64 first, last;
-	__u64 seen[4];
+	__u64 due;
+	__u64 seen[3];
 };
 
 SEGMENTED(meters, meter, 8192)

@@ -5,6 +5,8 @@
 #include "parse.h"
 
 #define SWAP_TRIES 8
+#define SEEN_BLOCKS 1365
+#define SEEN_BITS 49
 
 static __always_inline const struct route *find_route(struct datagram *d)
 {
@@ -33,13 +35,15 @@ static __always_inline bool read_hop(const struct target *t, __u32 size, struct 
 // repeats records seq, and reports whether it had been seen. mux.Meter has the layout.
 static __always_inline bool repeats(struct meter *m, __u16 seq)
 {
-	__u64 block = seq / 32, bit = 1ull << seq % 32;
-	__u64 *word = &m->seen[block % 4];
+	__u64 block = (__u32)seq * SEEN_BLOCKS >> 16, bit = 1ull << seq % SEEN_BITS;
+	__u64 turn = (__u32)block % 3;
+	barrier_var(turn); // the verifier does not bound a remainder
+	__u64 *word = &m->seen[turn < 2 ? turn : 2];
 	__u64 old = *(volatile __u64 *)word;
 
 	for (int i = 0; i < SWAP_TRIES; i++) {
-		__u64 next = block << 32 | bit;
-		if (old >> 32 == block) {
+		__u64 next = block << SEEN_BITS | bit;
+		if (old >> SEEN_BITS == block) {
 			if (old & bit)
 				return true;
 			next |= old;
