@@ -36,5 +36,5 @@ func (c Conference) Part() Part {
 		w.close("user")
 	}
 	w.close("users", "conference-info")
-	return Part{TypeConference, w.Bytes()}
+	return Part{Type: TypeConference, Data: w.Bytes()}
 }

@@ -38,6 +38,9 @@ const (
 	KeyFailure          ReleaseReason = "authentication of the MIKEY-SAKE I_MESSAGE failed"
 )
 
+// AliasStatusRequest is the request type of a SUBSCRIBE to functional aliases.
+const AliasStatusRequest = "functional-alias-status-determination"
+
 // FloorState is what a non-controlling function says of its floor.
 type FloorState string
 
@@ -72,6 +75,7 @@ type Info struct {
 	RequestType     string
 	FunctionalAlias string
 	CallToAlias     Flag
+	CalledAlias     string
 	MultipleDevices Flag
 }
 
@@ -112,13 +116,14 @@ func (i *Info) params() [15]param {
 }
 
 // extensions lists the children of <anyExt>.
-func (i *Info) extensions() [6]param {
+func (i *Info) extensions() [7]param {
 	return [...]param{
 		{"ambient-listening-type", bare, (*string)(&i.AmbientType), nil},
 		{"release-reason", bare, (*string)(&i.ReleaseReason), nil},
 		{"request-type", bare, &i.RequestType, nil},
 		{"functional-alias-URI", asURI, &i.FunctionalAlias, nil},
 		{"call-to-functional-alias-ind", bare, nil, &i.CallToAlias},
+		{"called-functional-alias-URI", asURI, &i.CalledAlias, nil},
 		{"multiple-devices-ind", asBool, nil, &i.MultipleDevices},
 	}
 }
@@ -187,7 +192,7 @@ func (i Info) Part() Part {
 		w.close("anyExt")
 	}
 	w.close("mcptt-Params", "mcpttinfo")
-	return Part{TypeInfo, w.Bytes()}
+	return Part{Type: TypeInfo, Data: w.Bytes()}
 }
 
 func (p param) value() string {

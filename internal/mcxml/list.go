@@ -48,5 +48,5 @@ func (l List) Part() Part {
 		w.close("entry")
 	}
 	w.close("list", "resource-lists")
-	return Part{TypeList, w.Bytes()}
+	return Part{Type: TypeList, Data: w.Bytes()}
 }

@@ -20,12 +20,12 @@ var (
 		CallingGroup: "sip:g@x", Required: True, Emergency: True, Alert: False, ImminentPeril: False, Broadcast: True,
 		FloorState: FloorTaken, AssociatedGroup: "sip:h@x", OriginatedBy: "sip:c@x", ClientID: "urn:uuid:1",
 		AmbientType: RemoteInit, ReleaseReason: KeyFailure, RequestType: "private-call-call-back-request",
-		FunctionalAlias: "sip:engine@x", CallToAlias: False, MultipleDevices: True,
+		FunctionalAlias: "sip:engine@x", CallToAlias: False, CalledAlias: "sip:ladder@x", MultipleDevices: True,
 	}
 	settings = Settings{ClientID: "urn:uuid:1", AutoAnswer: true, Profile: new(2), Multiplex: true}
 	list     = List{"sip:a@x", "sip:b@x?body=%3C&Answer-Mode=Auto"}
 	// The schema wants an xs:ID, which the UUID URN of a real client is not.
-	presence   = Presence{Entity: "sip:a@x", PID: "7", Tuples: []Tuple{{"client1", []Affiliation{{Group: "sip:g@x", Status: Affiliated}}}}}
+	presence   = Presence{Entity: "sip:a@x", PID: "7", Tuples: []Tuple{{ID: "client1", Affiliations: []Affiliation{{Group: "sip:g@x", Status: Affiliated}}}}}
 	conference = Conference{Entity: "sip:g@x", Version: 3, Users: []Participant{{"sip:a@x", []string{"sip:a1@ims", "sip:a2@ims"}}}}
 )
 
@@ -155,7 +155,7 @@ func TestBadXMLIsRefusedWithItsReason(t *testing.T) {
 }
 
 func TestMultipart(t *testing.T) {
-	parts := Parts{SDP("v=0\r\n--mcptt-part\r\n"), list.Part(), {"application/mikey", []byte{0, 1, 0}}}
+	parts := Parts{SDP("v=0\r\n--mcptt-part\r\n"), list.Part(), {Type: TypeMIKEY, Data: []byte{0, 1, 0}, ID: "key@x"}}
 	got, err := Split(parts.Join())
 	same(t, got, err, parts)
 
@@ -171,12 +171,84 @@ func TestMultipart(t *testing.T) {
 	}
 }
 
-func FuzzInfo(f *testing.F) {
-	f.Add(fullInfo.Part().Data)
+var (
+	aliases = Presence{Entity: "sip:a@x", PID: "7", Aliases: true, Tuples: []Tuple{
+		{ID: "client1", TakeOver: true, Activations: []Activation{{Alias: "sip:engine@x", Status: TakeOverPossible}, {User: "sip:b@x"}}},
+	}}
+	referral = Referral{Target: "sip:b@x", AnswerMode: "Auto;require", PrivAnswerMode: "Manual", Parts: Parts{SDP("v=0\r\nk=a+b c&d\r\n"), fullInfo.Part()}}
+)
+
+func TestAliasesInPresence(t *testing.T) { // FA-7
+	for _, want := range []Presence{aliases, {Entity: "sip:a@x", Aliases: true, Tuples: []Tuple{{ID: "client1"}}}} {
+		got, err := ParsePresence(want.Part().Data)
+		same(t, got, err, want)
+	}
+}
+
+func TestReferral(t *testing.T) { // PRE-1
+	entries, err := ParseList(List{referral.URI()}.Part().Data)
+	if err != nil {
+		t.Fatal(err)
+	}
+	got, err := ParseReferral(entries[0])
+	same(t, got, err, referral)
+
+	info := Info{SessionType: Private}.Part()
+	_, mixed := referral.Parts.Join()
+	for uri, want := range map[string]Parts{
+		"sip:b@x?BODY=" + escape(string(info.Data)):                                              {info},
+		"sip:b@x?Content-Type=application/vnd.3gpp.mcptt-info&body=" + escape(string(info.Data)): {info},
+		"sip:b@x?body=" + escape(string(mixed)):                                                  referral.Parts,
+	} {
+		got, err := ParseReferral(uri)
+		same(t, got, err, Referral{Target: "sip:b@x", Parts: want})
+	}
+	if _, err := ParseReferral("sip:b@x?body=%zsecret"); err == nil || strings.Contains(err.Error(), "%z") {
+		t.Errorf("a bad escape gave %v", err)
+	}
+}
+
+// FuzzXML gives the same text to every reader. What one accepts must
+// come back from its writer unchanged.
+func FuzzXML(f *testing.F) {
+	for _, part := range (Parts{presence.Part(), aliases.Part(), settings.Part(), List{referral.URI()}.Part(), fullInfo.Part()}) {
+		f.Add(part.Data)
+	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if info, err := ParseInfo(data); err == nil && len(info.Part().Data) <= MaxSize {
-			back, err := ParseInfo(info.Part().Data)
-			same(t, back, err, info)
+		stable(t, data, ParseInfo)
+		stable(t, data, ParsePresence)
+		stable(t, data, ParseList)
+		stable(t, data, func(data []byte) (Settings, error) { return ParseSettings(data, "") })
+	})
+}
+
+func stable[T interface{ Part() Part }](t *testing.T, data []byte, parse func([]byte) (T, error)) {
+	t.Helper()
+	value, err := parse(data)
+	if err != nil {
+		return
+	}
+	if written := value.Part().Data; len(written) <= MaxSize {
+		back, err := parse(written)
+		if err != nil {
+			t.Fatalf("%s: %v", written, err)
+		}
+		same(t, string(back.Part().Data), nil, string(written))
+	}
+}
+
+func FuzzMultipart(f *testing.F) {
+	contentType, body := Parts{SDP("v=0\r\n"), {Type: TypeMIKEY, Data: []byte{0}, ID: "a@x"}}.Join()
+	f.Add(contentType, body)
+	f.Add("", []byte(referral.URI()))
+	f.Fuzz(func(t *testing.T, contentType string, body []byte) {
+		if parts, err := Split(contentType, body); err == nil && len(parts) > 1 {
+			back, err := Split(parts.Join())
+			same(t, back, err, parts)
+		}
+		if r, err := ParseReferral(string(body)); err == nil && len(r.Parts) > 1 {
+			back, err := ParseReferral(r.URI())
+			same(t, back, err, r)
 		}
 	})
 }

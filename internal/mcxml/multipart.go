@@ -24,6 +24,8 @@ const (
 	TypePresence   MediaType = "application/pidf+xml"
 	TypeConference MediaType = "application/conference-info+xml"
 	TypeSIP        MediaType = "message/sip"
+	TypeSigned     MediaType = "application/vnd.3gpp.mcptt-signed+xml"
+	TypeMIKEY      MediaType = "application/mikey"
 )
 
 // MaxParts is the most parts that a multipart body may hold.
@@ -33,10 +35,11 @@ const MaxParts = 16
 type Part struct {
 	Type MediaType
 	Data []byte
+	ID   string // the Content-ID of a part among several, without its brackets
 }
 
 // SDP returns a session description as a part.
-func SDP(text string) Part { return Part{TypeSDP, []byte(text)} }
+func SDP(text string) Part { return Part{Type: TypeSDP, Data: []byte(text)} }
 
 // Parts are the bodies of one SIP message.
 type Parts []Part
@@ -50,7 +53,7 @@ func Split(contentType string, body []byte) (Parts, error) {
 	if kind == "" {
 		return nil, errors.New("the body has no Content-Type")
 	} else if !strings.HasPrefix(string(kind), "multipart/") {
-		return Parts{{kind, body}}, nil
+		return Parts{{Type: kind, Data: body}}, nil
 	}
 	_, params, err := mime.ParseMediaType(contentType)
 	if err != nil || params["boundary"] == "" {
@@ -70,7 +73,11 @@ func Split(contentType string, body []byte) (Parts, error) {
 			// The library's message may quote the body, and so a token.
 			return nil, fmt.Errorf("part %d of the multipart body is malformed or has no closing boundary", len(parts)+1)
 		}
-		parts = append(parts, Part{mediaType(part.Header.Get("Content-Type")), data})
+		id := strings.Trim(part.Header.Get("Content-ID"), "<> ")
+		if err := CheckID(id); err != nil {
+			return nil, fmt.Errorf("the Content-ID of part %d %w", len(parts)+1, err)
+		}
+		parts = append(parts, Part{Type: mediaType(part.Header.Get("Content-Type")), Data: data, ID: id})
 	}
 	return nil, fmt.Errorf("the body has more than %d parts", MaxParts)
 }
@@ -107,6 +114,9 @@ func (ps Parts) Join() (contentType string, body []byte) {
 	body = make([]byte, 0, 1536)
 	for _, p := range ps {
 		body = append(body, "--"+boundary+"\r\nContent-Type: "+string(p.Type)+"\r\n"...)
+		if p.ID != "" {
+			body = append(body, "Content-ID: <"+p.ID+">\r\n"...)
+		}
 		if p.Type == TypeList {
 			body = append(body, "Content-Disposition: recipient-list\r\n"...) // RFC 5366 section 3
 		}

@@ -1,6 +1,9 @@
 package mcxml
 
-import "slices"
+import (
+	"encoding/xml"
+	"slices"
+)
 
 const (
 	affiliationSpace = "urn:3gpp:ns:mcpttPresInfo:1.0"
@@ -11,20 +14,41 @@ const (
 // client and its server the entity is a user, each tuple is a client, and the
 // affiliations name groups. Between servers the entity is a group, each tuple
 // is a user, and the affiliations name clients.
+//
+// Functional aliases share the event package (clause 9A.3.1). Between servers
+// the entity is then an alias, and each activation names a user.
 type Presence struct {
 	Entity string
 	Tuples []Tuple
 	PID    string // ties a NOTIFY to the PUBLISH that caused it
-	// Aliases is set by ParsePresence when the body is about functional
-	// aliases, which share the event package.
+	// Aliases says that the body is about functional aliases.
 	Aliases bool
 }
 
-// Tuple holds the affiliations of one client or one user.
+// Tuple holds the affiliations or the aliases of one client or one user.
 type Tuple struct {
 	ID           string
 	Affiliations []Affiliation
+	Activations  []Activation
+	TakeOver     bool // of each alias that another user holds
 }
+
+// Activation names a functional alias, or a user who holds one.
+type Activation struct {
+	Alias, User string
+	Status      AliasStatus
+}
+
+// AliasStatus is how far an activation has come. A PUBLISH has none.
+type AliasStatus string
+
+// The states of a functional alias.
+const (
+	Activating       AliasStatus = "activating"
+	Activated        AliasStatus = "activated"
+	Deactivating     AliasStatus = "deactivating"
+	TakeOverPossible AliasStatus = "take-over-possible"
+)
 
 // Affiliation names a group or a client.
 type Affiliation struct {
@@ -52,7 +76,10 @@ func ParsePresence(data []byte) (Presence, error) {
 	p := Presence{
 		Entity:  r.id("the entity", root.attr("entity")),
 		PID:     r.id("<p-id>", root.child("p-id", affiliationSpace).text()),
-		Aliases: root.uses(aliasSpace),
+		Aliases: root.uses(aliasSpace) || root.declares(aliasSpace) && !root.declares(affiliationSpace) && !root.uses(affiliationSpace),
+	}
+	if p.Aliases {
+		p.PID = r.id("<p-id-fa>", root.child("p-id-fa", aliasSpace).text())
 	}
 	for _, element := range root.all("tuple") {
 		tuple := Tuple{ID: r.id("a tuple's id", element.attr("id"))}
@@ -63,9 +90,22 @@ func ParsePresence(data []byte) (Presence, error) {
 				Status: AffiliationStatus(a.attr("status")),
 			})
 		}
+		for _, a := range element.child("status").all("functionalAlias", aliasSpace) {
+			p.Aliases, tuple.Activations = true, append(tuple.Activations, Activation{
+				Alias:  r.id("an alias", a.attr("functionalAliasID")),
+				User:   r.id("a user", a.attr("user")),
+				Status: AliasStatus(a.attr("status")),
+			})
+		}
+		tuple.TakeOver = r.flag("take-over", element.child("status").child("take-over", aliasSpace).text()) == True
 		p.Tuples = append(p.Tuples, tuple)
 	}
 	return p, r.err
+}
+
+// declares tells what a document is about when its lists are empty.
+func (n *node) declares(space string) bool {
+	return slices.ContainsFunc(n.attrs, func(a xml.Attr) bool { return a.Name.Space == "xmlns" && a.Value == space })
 }
 
 func (n *node) uses(space string) bool {
@@ -74,18 +114,29 @@ func (n *node) uses(space string) bool {
 
 // Part returns the PIDF body.
 func (p Presence) Part() Part {
+	prefix, space, pid := "mcpttPI10", affiliationSpace, "p-id"
+	if p.Aliases {
+		prefix, space, pid = "mcpttPIFA10", aliasSpace, "p-id-fa"
+	}
 	w := newWriter()
-	w.open("presence", "xmlns", "urn:ietf:params:xml:ns:pidf", "xmlns:mcpttPI10", affiliationSpace, "entity", p.Entity)
+	w.open("presence", "xmlns", "urn:ietf:params:xml:ns:pidf", "xmlns:"+prefix, space, "entity", p.Entity)
 	for _, tuple := range p.Tuples {
 		w.open("tuple", "id", tuple.ID)
 		w.open("status")
 		for _, a := range tuple.Affiliations {
-			w.open("mcpttPI10:affiliation", "group", a.Group, "client", a.Client, "status", string(a.Status))
-			w.close("mcpttPI10:affiliation")
+			w.open(prefix+":affiliation", "group", a.Group, "client", a.Client, "status", string(a.Status))
+			w.close(prefix + ":affiliation")
+		}
+		for _, a := range tuple.Activations {
+			w.open(prefix+":functionalAlias", "functionalAliasID", a.Alias, "user", a.User, "status", string(a.Status))
+			w.close(prefix + ":functionalAlias")
+		}
+		if tuple.TakeOver {
+			w.leaf(prefix+":take-over", "true")
 		}
 		w.close("status", "tuple")
 	}
-	w.leaf("mcpttPI10:p-id", p.PID)
+	w.leaf(prefix+":"+pid, p.PID)
 	w.close("presence")
-	return Part{TypePresence, w.Bytes()}
+	return Part{Type: TypePresence, Data: w.Bytes()}
 }

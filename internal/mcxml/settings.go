@@ -72,5 +72,5 @@ func (s Settings) Part() Part {
 	}
 	w.leaf("mcs10Set:multiplex-support", FlagOf(s.Multiplex).text())
 	w.close("entity", "poc-settings")
-	return Part{TypeSettings, w.Bytes()}
+	return Part{Type: TypeSettings, Data: w.Bytes()}
 }
