@@ -2,13 +2,19 @@
 // bytes; what the bytes mean is the business of whoever owns the table.
 package state
 
-// Table names one kind of record, in up to 64 bytes.
+// The limits of a record's name, in bytes.
+const (
+	MaxTable = 64
+	MaxKey   = 4096
+)
+
+// Table names one kind of record, in 1 to MaxTable bytes.
 type Table string
 
 // Op is one change.
 type Op struct {
 	Table Table
-	Key   string // 1 to 4,096 bytes
+	Key   string // 1 to MaxKey bytes
 	Value []byte // nil deletes the record
 }
 
