@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/http"
 	"reflect"
+	"strings"
 	"time"
 
 	"github.com/danielgtaylor/huma/v2"
@@ -21,6 +22,11 @@ const (
 	heartbeat    = 15 * time.Second // keeps proxies on the way from closing a quiet stream
 )
 
+type eventsInput struct {
+	Call  control.CallID `query:"call" doc:"Only the events of this call."`
+	Types []string       `query:"types" maxItems:"64" doc:"Only events of these types, with commas between them."`
+}
+
 func addEvents(routes huma.API, api control.API) {
 	schema := routes.OpenAPI().Components.Schemas.Schema(reflect.TypeFor[control.Event](), true, "")
 	huma.Register(routes, huma.Operation{
@@ -30,8 +36,12 @@ func addEvents(routes huma.API, api control.API) {
 				"A reader that falls behind gets an event named lagging, and the stream ends.",
 			Content: map[string]*huma.MediaType{"text/event-stream": {Schema: schema}},
 		}},
-	}, func(ctx context.Context, _ *empty) (*huma.StreamResponse, error) {
-		feed, err := api.Events(ctx, control.FeedOptions{Backlog: eventBacklog})
+	}, func(ctx context.Context, in *eventsInput) (*huma.StreamResponse, error) {
+		options := control.FeedOptions{Backlog: eventBacklog, Call: in.Call}
+		for _, name := range in.Types {
+			options.Types = append(options.Types, control.EventType(strings.TrimSpace(name)))
+		}
+		feed, err := api.Events(ctx, options)
 		return &huma.StreamResponse{Body: func(c huma.Context) {
 			_, w := humago.Unwrap(c)
 			stream(ctx, w, feed)

@@ -80,6 +80,8 @@ func problem(err error) error {
 	return huma.NewError(status, err.Error())
 }
 
+var keyMembers = map[string]bool{"key": true, "salt": true, "mki": true}
+
 // nameTheCause moves the fields that failed validation into a problem's detail,
 // and leaves out their values, which may be secret.
 func nameTheCause(_ huma.Context, _ string, body any) (any, error) {
@@ -93,6 +95,9 @@ func nameTheCause(_ huma.Context, _ string, body any) (any, error) {
 	for _, e := range p.Errors {
 		if e != nil {
 			e.Value = nil
+			if before, member, found := strings.Cut(e.Location, "floor_key."); found && !keyMembers[member] {
+				e.Location = before + "floor_key" // the key itself may stand where a name should
+			}
 			causes = append(causes, strings.TrimPrefix(strings.TrimPrefix(e.Location, "body.")+": "+e.Message, ": "))
 		}
 	}

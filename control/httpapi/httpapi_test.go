@@ -139,7 +139,7 @@ func TestEveryRefusalIsAProblemThatNamesItsCause(t *testing.T) {
 		{"PUT", leg, `{"max_priority": -1}`, 422, "max_priority", nil},
 		{"PUT", leg, `{"secret_key": "s3cret"}`, 422, "secret_key", nil},
 		{"PUT", "/v1/calls/%0A", `{}`, 422, "name", nil},
-		{"POST", leg + "/offer", `{"to": "b"}`, 422, "sdp", nil},
+		{"POST", leg + "/offer", `{"to": "b"}`, 422, "SDP is empty", nil},
 		{"POST", leg + "/offer", `{"sdp": "v=0\nx", "to": "b"}`, 422, "line 2", nil},
 		{"POST", leg + "/rollback", "", 404, `"c"`, nil},
 		{"POST", call + "/floor/seize", "{}", 422, "action", nil},

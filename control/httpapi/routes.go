@@ -30,6 +30,14 @@ type (
 		Leg  control.LegID  `path:"leg"`
 		Body T
 	}
+	sessionInput struct {
+		Session control.SessionID `path:"session"`
+	}
+	sessionBody[T any] struct {
+		Session control.SessionID `path:"session"`
+		Body    T
+	}
+	drainInput struct{ Body drain }
 	floorInput struct {
 		Call   control.CallID      `path:"call"`
 		Action control.FloorAction `path:"action" enum:"grant,revoke,clear-queue"`
@@ -46,11 +54,17 @@ type (
 	}
 
 	offer struct {
-		SDP string        `json:"sdp" doc:"The offer of this leg's peer."`
+		SDP string        `json:"sdp,omitempty" doc:"The offer of this leg's peer. A borrowed leg needs none."`
 		To  control.LegID `json:"to,omitempty" doc:"The leg to relay it to. Without it, the reply is our answer."`
 	}
 	answer struct {
 		SDP string `json:"sdp" doc:"The answer of this leg's peer."`
+	}
+	sessionOffer struct {
+		SDP string `json:"sdp" doc:"The client's offer, or its answer to the session's SDP."`
+	}
+	drain struct {
+		Draining bool `json:"draining" doc:"Refuse new calls and sessions."`
 	}
 	description struct {
 		SDP string `json:"sdp,omitempty"`
@@ -59,7 +73,9 @@ type (
 		Leg control.LegID `json:"leg,omitempty" doc:"Needed by grant. Without it, revoke is for every talker."`
 	}
 	health struct {
-		Status string `json:"status" enum:"ok"`
+		Status       string `json:"status" enum:"ok,draining,degraded" doc:"Degraded if store_failing is set."`
+		Draining     bool   `json:"draining,omitempty" doc:"New calls and sessions are refused."`
+		StoreFailing bool   `json:"store_failing,omitempty" doc:"State is not being stored. The status says why."`
 	}
 	empty struct{}
 
@@ -71,10 +87,23 @@ type weigher interface {
 	Memory(context.Context) (control.Memory, error)
 }
 
-func register(routes huma.API, api control.API) {
-	const call, leg = "/v1/calls/{call}", "/v1/calls/{call}/legs/{leg}"
-	described := func(sdp string, err error) (description, error) { return description{sdp}, err }
+const (
+	call    = "/v1/calls/{call}"
+	leg     = call + "/legs/{leg}"
+	session = "/v1/sessions/{session}"
+)
 
+func described(sdp string, err error) (description, error) { return description{sdp}, err }
+
+func register(routes huma.API, api control.API) {
+	addCalls(routes, api)
+	addSessions(routes, api)
+	addProxy(routes, api)
+	addEvents(routes, api)
+	addCapture(routes, api)
+}
+
+func addCalls(routes huma.API, api control.API) {
 	add(routes, "put-call", http.MethodPut, call, "Create a call or change its settings",
 		func(ctx context.Context, in *callBody[control.CallSettings]) (control.Call, error) {
 			return api.PutCall(ctx, in.Call, in.Body)
@@ -87,6 +116,8 @@ func register(routes huma.API, api control.API) {
 		func(ctx context.Context, in *pageInput) (control.CallList, error) {
 			return api.Calls(ctx, control.Page(*in))
 		})
+	add(routes, "history", http.MethodGet, call+"/history", "Show a call's latest talk bursts and control messages",
+		func(ctx context.Context, in *callInput) (control.History, error) { return api.History(ctx, in.Call) })
 
 	add(routes, "put-leg", http.MethodPut, leg, "Create a leg or replace its settings",
 		func(ctx context.Context, in *legBody[control.LegSettings]) (control.Leg, error) {
@@ -115,13 +146,51 @@ func register(routes huma.API, api control.API) {
 
 	add(routes, "floor", http.MethodPost, call+"/floor/{action}", "Grant or revoke the floor, or clear its queue",
 		func(ctx context.Context, in *floorInput) (control.Floor, error) {
-			var order floorOrder
-			if in.Body != nil {
-				order = *in.Body
-			}
-			return api.Floor(ctx, in.Call, in.Action, order.Leg)
+			return api.Floor(ctx, in.Call, in.Action, orZero(in.Body).Leg)
+		})
+}
+
+func addSessions(routes huma.API, api control.Sessions) {
+	add(routes, "put-session", http.MethodPut, session, "Create a pre-established session or replace its settings",
+		func(ctx context.Context, in *sessionBody[control.LegSettings]) (control.Session, error) {
+			return api.PutSession(ctx, in.Session, in.Body)
+		})
+	add(routes, "offer-session", http.MethodPost, session+"/offer", "Take the client's SDP and return ours",
+		func(ctx context.Context, in *sessionBody[sessionOffer]) (description, error) {
+			return described(api.OfferSession(ctx, in.Session, in.Body.SDP))
+		})
+	add(routes, "get-session", http.MethodGet, session, "Show a session",
+		func(ctx context.Context, in *sessionInput) (control.Session, error) {
+			return api.Session(ctx, in.Session)
+		})
+	add(routes, "delete-session", http.MethodDelete, session, "End a session",
+		func(ctx context.Context, in *sessionInput) (empty, error) {
+			return empty{}, api.DeleteSession(ctx, in.Session)
+		})
+	add(routes, "list-sessions", http.MethodGet, "/v1/sessions", "List sessions by name",
+		func(ctx context.Context, in *pageInput) (control.SessionList, error) {
+			return api.Sessions(ctx, control.Page(*in))
 		})
 
+	add(routes, "borrow", http.MethodPost, leg+"/borrow", "Make a session a leg of a call",
+		func(ctx context.Context, in *legBody[control.Loan]) (control.Leg, error) {
+			return api.Borrow(ctx, in.Call, in.Leg, in.Body)
+		})
+	add(routes, "connect", http.MethodPost, leg+"/connect", "Tell a borrowed session's client of the call",
+		func(ctx context.Context, in *legBody[*control.Connect]) (empty, error) {
+			return empty{}, api.Connect(ctx, in.Call, in.Leg, orZero(in.Body))
+		})
+	add(routes, "disconnect", http.MethodPost, leg+"/disconnect", "Give a session back, and tell its client",
+		func(ctx context.Context, in *legBody[*control.Disconnect]) (empty, error) {
+			return empty{}, api.Disconnect(ctx, in.Call, in.Leg, orZero(in.Body))
+		})
+}
+
+func addProxy(routes huma.API, api control.API) {
+	add(routes, "drain", http.MethodPut, "/v1/drain", "Refuse new calls and sessions, or take them again",
+		func(ctx context.Context, in *drainInput) (control.Status, error) {
+			return api.Drain(ctx, in.Body.Draining)
+		})
 	add(routes, "status", http.MethodGet, "/v1/status", "Show the active path and the totals",
 		func(ctx context.Context, in *statusInput) (control.Status, error) {
 			status, err := api.Status(ctx)
@@ -133,9 +202,34 @@ func register(routes huma.API, api control.API) {
 			return status, err
 		})
 	add(routes, "health", http.MethodGet, "/healthz", "Answer once the proxy is ready; needs no token",
-		func(context.Context, *empty) (health, error) { return health{"ok"}, nil })
+		func(ctx context.Context, _ *empty) (health, error) {
+			status, err := api.Status(ctx)
+			if err != nil {
+				return health{}, &control.Error{Kind: control.ErrFull, Detail: "the media plane does not answer"}
+			}
+			return healthOf(status), nil
+		})
 	routes.OpenAPI().Paths["/healthz"].Get.Security = []map[string][]string{{}}
-	addEvents(routes, api)
+}
+
+// healthOf needs no token, so it leaves out the cause of trouble, which may name files and hosts.
+func healthOf(s control.Status) health {
+	h := health{Status: "ok", Draining: s.Draining, StoreFailing: s.Trouble != ""}
+	if h.Draining {
+		h.Status = "draining"
+	}
+	if h.StoreFailing {
+		h.Status = "degraded"
+	}
+	return h
+}
+
+// orZero reads a body that may be left out.
+func orZero[T any](body *T) (value T) {
+	if body != nil {
+		value = *body
+	}
+	return value
 }
 
 func add[In, Out any](routes huma.API, id, method, path, summary string, handle func(context.Context, *In) (Out, error)) {
