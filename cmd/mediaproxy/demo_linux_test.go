@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"os"
 	"os/exec"
 	"regexp"
@@ -49,9 +50,11 @@ func (inv invocation) check(t *testing.T, program string) {
 	case inv.as == asNobody && os.Geteuid() == 0:
 		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 65534, Gid: 65534}}
 	case inv.as == asConfinedRoot:
+		// The demo then puts a device where it runs, which must not be on this machine.
 		// The test's thread ends with the test, and takes this limit with it.
 		runtime.LockOSThread()
-		if err := unix.Prctl(unix.PR_CAPBSET_DROP, unix.CAP_SYS_ADMIN, 0, 0, 0); err != nil {
+		if err := errors.Join(unix.Unshare(unix.CLONE_NEWNET), exec.Command("ip", "link", "set", "lo", "up").Run(),
+			unix.Prctl(unix.PR_CAPBSET_DROP, unix.CAP_SYS_ADMIN, 0, 0, 0)); err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -80,7 +83,7 @@ func TestDemoAndBenchBinary(t *testing.T) {
 	t.Run("demo", func(t *testing.T) {
 		for _, inv := range []invocation{
 			{name: "nobody", as: asNobody, args: demo, want: []string{"it takes root", story, byGo, right}},
-			{name: "confined root", as: asConfinedRoot, args: demo, want: []string{"on loopback.*cannot make a network namespace", byGo, right}},
+			{name: "confined root", as: asConfinedRoot, args: demo, want: []string{"on the temporary device", story, byKernel, right}},
 			{name: "root", args: demo, want: []string{story, byKernel, right}},
 			{name: "root, speech", args: withSpeech, want: []string{whole, byKernel, right}},
 			{name: "nobody, speech", as: asNobody, args: withSpeech, want: []string{whole, byGo, right}},

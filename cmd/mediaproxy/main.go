@@ -19,6 +19,8 @@ type cli struct {
 	Bench benchCmd `cmd:"" help:"Measure speed and scale, beside rtpengine. Most rows need root and Linux."`
 
 	Kernel kernelCommands `embed:""`
+
+	DemoGuest demoGuestCmd `cmd:"" hidden:""`
 }
 
 func main() {

@@ -12,19 +12,32 @@ import (
 	"time"
 
 	"mediaproxy/control"
+	"mediaproxy/control/sip"
+	"mediaproxy/internal/hosts"
 	"mediaproxy/internal/speech"
 )
 
 // Options describe a demo.
 type Options struct {
-	Program string // the mediaproxy binary
-	Speech  string // a WAV file or a capture that the handsets send; empty for synthesised speech
-	Out     io.Writer
+	Program string    // the mediaproxy binary
+	Speech  string    // a WAV file or a capture that the handsets send; empty for synthesised speech
+	Out     io.Writer `json:"-"`
 }
 
 // Run tells the story to Out. It returns nil only if everything that it tells
 // of happened, and every listener heard exactly what it should have.
 func Run(ctx context.Context, o Options) error {
+	if !hosts.NeedsGuest() {
+		return perform(ctx, o, func(service sip.Config) (*stage, error) { return openStage(ctx, o.Program, service) })
+	}
+	began, err := runSplit(ctx, o)
+	if began {
+		return err
+	}
+	return perform(ctx, o, func(service sip.Config) (*stage, error) { return fallBack(ctx, o.Program, service, err) })
+}
+
+func perform(ctx context.Context, o Options, open func(sip.Config) (*stage, error)) error {
 	s := &show{out: o.Out, voice: speech.Hum, patience: 10 * time.Second}
 	source := "synthesised G.711, a pitch for each talker"
 	if o.Speech != "" {
@@ -41,7 +54,7 @@ func Run(ctx context.Context, o Options) error {
 		s.voice = func(int) *speech.Clip { return c }
 	}
 	s.codec = s.voice(0).Codec
-	st, err := openStage(ctx, o.Program, fireCrew(s.codec))
+	st, err := open(fireCrew(s.codec))
 	if err != nil {
 		return err
 	}

@@ -32,7 +32,11 @@ type stage struct {
 	peersIP     netip.Addr
 	kernel      bool
 	description string
+	start       starter
 }
+
+// starter runs a proxy. One that another process runs for us has no Process.
+type starter func(context.Context, launch.Config) (*launch.Proxy, error)
 
 // openStage takes the kernel path if it can be had, and loopback otherwise.
 func openStage(ctx context.Context, program string, service sip.Config) (*stage, error) {
@@ -40,6 +44,10 @@ func openStage(ctx context.Context, program string, service sip.Config) (*stage,
 	if whyNot == nil {
 		return st, nil
 	}
+	return fallBack(ctx, program, service, whyNot)
+}
+
+func fallBack(ctx context.Context, program string, service sip.Config, whyNot error) (*stage, error) {
 	st, err := onLoopback(ctx, program, service)
 	if err != nil {
 		return nil, err
@@ -50,13 +58,13 @@ func openStage(ctx context.Context, program string, service sip.Config) (*stage,
 
 func inNamespaces(ctx context.Context, program string, service sip.Config) (*stage, error) {
 	if runtime.GOOS != "linux" || os.Geteuid() != 0 {
-		return nil, errors.New("it takes root on Linux")
+		return nil, errors.New("it takes root on Linux, or CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN")
 	}
 	pair, err := hosts.NewPair()
 	if err != nil {
 		return nil, err
 	}
-	st := &stage{pair: pair, peers: pair.Peers.Host, peersIP: pair.Peers.IP4, kernel: true,
+	st := &stage{pair: pair, peers: pair.Peers.Host, peersIP: pair.Peers.IP4, kernel: true, start: launch.Serve,
 		description: "in a network namespace of its own, forwarding in the kernel"}
 	cfg := launch.Config{Program: program, Host: pair.Proxy.Host, Media: pair.Proxy.IP4, HTTPPort: 7380, SIPPort: 5060, FastPath: launch.Kernel}
 	if err := st.serve(ctx, cfg, service); err != nil {
@@ -68,10 +76,10 @@ func inNamespaces(ctx context.Context, program string, service sip.Config) (*sta
 // onLoopback tries again if the proxy will not start, since another program
 // may take a port between our look and its bind.
 func onLoopback(ctx context.Context, program string, service sip.Config) (*stage, error) {
-	st := &stage{peers: new(hosts.Host), peersIP: loopback}
+	st := &stage{peers: new(hosts.Host), peersIP: loopback, start: launch.Serve}
 	for try := 1; ; try++ {
 		cfg := launch.Config{Program: program, Host: st.peers, Media: loopback, FastPath: launch.Go}
-		if err := findFree(&cfg.HTTPPort, &cfg.SIPPort); err != nil {
+		if err := findFree(loopback, &cfg.HTTPPort, &cfg.SIPPort); err != nil {
 			return nil, fmt.Errorf("find a free port: %w", err)
 		}
 		err := st.serve(ctx, cfg, service)
@@ -84,9 +92,9 @@ func onLoopback(ctx context.Context, program string, service sip.Config) (*stage
 	}
 }
 
-func findFree(ports ...*uint16) error {
+func findFree(ip netip.Addr, ports ...*uint16) error {
 	for _, port := range ports {
-		listener, err := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(netip.AddrPortFrom(loopback, 0)))
+		listener, err := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(netip.AddrPortFrom(ip, 0)))
 		if err != nil {
 			return err
 		}
@@ -106,12 +114,14 @@ func (st *stage) serve(ctx context.Context, cfg launch.Config, service sip.Confi
 	defer st.lab.Close()
 	cfg.Low = 10000 + portWindow*rand.N[uint16](10000/portWindow)
 	cfg.High, cfg.Lab, st.sip = cfg.Low+portWindow-1, st.lab, cfg.SIP()
-	st.proxy, err = launch.Serve(ctx, cfg)
+	st.proxy, err = st.start(ctx, cfg)
 	return err
 }
 
 func (st *stage) close() {
-	st.proxy.Stop()
+	if st.proxy.Process != nil {
+		st.proxy.Stop()
+	}
 	if st.pair != nil {
 		_ = st.pair.Close()
 	}

@@ -52,6 +52,12 @@ func NewLab(service sip.Config) (*Lab, error) {
 	return l, nil
 }
 
+// Dir is where the lab's files are.
+func (l *Lab) Dir() string { return l.dir }
+
+// LabIn is a lab that another process has made. It can be served, but has no clients.
+func LabIn(dir string) *Lab { return &Lab{dir: dir} }
+
 func (l *Lab) configFile() string { return filepath.Join(l.dir, "lab.yaml") }
 
 // Close removes the lab's files.

@@ -3,6 +3,7 @@
 package launch
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -42,8 +43,9 @@ type Config struct {
 	Host      *hosts.Host
 	CPUs      []int // none means any
 	Media     netip.Addr
-	Low, High uint16 // media ports
-	HTTPPort  uint16 // on the host's loopback
+	Low, High uint16     // media ports
+	HTTPIP    netip.Addr // zero for the host's loopback
+	HTTPPort  uint16
 	FastPath  FastPath
 	MaxLegs   int    // 0 leaves the default
 	Lab       *Lab   // if set, it is served over SIP
@@ -61,7 +63,7 @@ type Proxy struct {
 
 // Serve starts a proxy and waits until it answers.
 func Serve(ctx context.Context, cfg Config) (*Proxy, error) {
-	address := fmt.Sprintf("127.0.0.1:%d", cfg.HTTPPort)
+	address := netip.AddrPortFrom(cmp.Or(cfg.HTTPIP, netip.AddrFrom4([4]byte{127, 0, 0, 1})), cfg.HTTPPort).String()
 	client := &control.Client{URL: "http://" + address, Token: rand.Text(), HTTP: cfg.Host.HTTPClient()}
 	cmd := exec.Command(cfg.Program, "serve", "--interface", cfg.Media.String(), "--http", address,
 		"--fastpath", string(cfg.FastPath), "--ports", fmt.Sprintf("%d-%d", cfg.Low, cfg.High))
