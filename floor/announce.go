@@ -48,7 +48,7 @@ func (c *call) news(m *member, track []byte) notices {
 
 // announce tells every member of a new state of the floor.
 func (c *call) announce(t turn) {
-	for _, m := range c.members {
+	for m := range c.audience(t) {
 		m.released = m.released && len(c.talkers) == 0
 		c.notify(t, m, c.news(m, nil))
 	}
@@ -65,7 +65,7 @@ func (c *call) tell(t turn, m *member, track []byte) {
 
 // announceOverride tells those who will hear it of an overriding talker (§6.3.6.3.2).
 func (c *call) announceOverride(t turn) {
-	for _, m := range c.members {
+	for m := range c.audience(t) {
 		news := c.news(m, nil)
 		switch {
 		case news&noticeDualTaken == 0:
@@ -82,7 +82,7 @@ func (c *call) announceOverride(t turn) {
 
 // announceOverrideEnd follows the removal of the overriding talker k (§6.3.6.3).
 func (c *call) announceOverrideEnd(t turn, k *talker) {
-	for _, m := range c.members {
+	for m := range c.audience(t) {
 		if m.Hearing == HearOverridden && m.id != k.member && !c.talks(m.id) {
 			continue
 		}
@@ -98,7 +98,7 @@ func (c *call) announceOverrideEnd(t turn, k *talker) {
 // Floor Release Multi Talker cannot be acknowledged, so those who must not miss
 // it also get the new list, unless everyone is about to.
 func (c *call) announceRelease(t turn, k *talker, listFollows bool) {
-	for _, m := range c.members {
+	for m := range c.audience(t) {
 		if m.Upstream {
 			continue
 		}

@@ -45,6 +45,17 @@ type Arbiter interface {
 	// Snapshot describes the floor.
 	Snapshot() Snapshot
 
+	// AppendState appends what a new machine needs to go on from here. It holds
+	// neither the policy nor the members' settings, and takes no room for a
+	// member that has only listened. Store it when an Output says Changed.
+	AppendState(dst []byte) []byte
+	// Restore makes a new machine go on from a stored state, or from none if
+	// that is empty, with these members. It sends nothing: set up forwarding from
+	// AppendTalkers, and Tick at the Deadline. A stored member that is not given
+	// has left. Talkers have a whole T1 from now, and the other timers have run
+	// on. After an error the machine is still new.
+	Restore(now time.Time, state []byte, members map[MemberID]Member) error
+
 	// SetPolicy changes the policy in mid-call, unless it is invalid.
 	SetPolicy(out *Output, now time.Time, p Policy) error
 	// Close stops all speech, messages and timers for good (§6.3.4.6.2).

@@ -14,6 +14,11 @@ type call struct {
 	members []*member
 	closed  bool
 
+	ceiling    uint16    // of sequence numbers
+	reserved   bool      // this process has raised the ceiling
+	unsettled  bool      // a Floor Taken to everyone may not have reached them all
+	lastFinish time.Time // when the latest grant ended
+
 	draw    func() uint32
 	byID    map[MemberID]*member
 	waiting []*member // every member with a timer running, and maybe others
@@ -50,8 +55,9 @@ type member struct {
 	overran   party  // who last outlasted T2 here
 	overranAt uint64 // the newest request at that time
 
-	reference uint32 // in Track Info, at a non-controlling function
-	relayed   uint16 // by Type, the Floor Acks that are to be passed upstream
+	referenced bool   // the server has seen its reference
+	reference  uint32 // in Track Info, at a non-controlling function
+	relayed    uint16 // by Type, the Floor Acks that are to be passed upstream
 }
 
 func newCall(p Policy, draw func() uint32) call {
@@ -59,7 +65,7 @@ func newCall(p Policy, draw func() uint32) call {
 }
 
 func (c *call) add(id MemberID, settings Member) *member {
-	m := &member{Member: settings, id: id, slot: len(c.members)}
+	m := &member{Member: settings, id: id, slot: len(c.members), sequence: c.firstSequence()}
 	c.members = append(c.members, m)
 	c.byID[id] = m
 	return m
@@ -128,6 +134,7 @@ func (c *call) begin(t turn, k *talker) {
 
 // finish records that k's speech is no longer forwarded.
 func (c *call) finish(t turn, k *talker, how Ending) {
+	c.lastFinish = t.now
 	if m := c.byID[k.member]; m != nil {
 		m.finished, m.released = t.now, how == EndReleased
 	}
@@ -171,6 +178,10 @@ func (c *call) tickMembers(t turn) {
 		m.listed = !next.IsZero()
 		return !m.listed
 	})
+	if c.unsettled && len(c.waiting) == 0 {
+		c.unsettled = false
+		t.changedIf(len(c.talkers) > 0)
+	}
 }
 
 // controlFlow stops or resumes the speech sent to m (§6.3.4.4.14, §6.3.4.4.15).
@@ -181,7 +192,7 @@ func (c *call) controlFlow(t turn, m *member, who party, msg Message, as Source)
 	}
 	acknowledge(t, who, msg, as)
 	if m.muted == resume {
-		m.muted = !resume
+		m.muted, t.Changed = !resume, true
 		c.reroute(t)
 	}
 	return nil
@@ -203,5 +214,6 @@ func (c *call) snapshot() Snapshot {
 // shut returns what is left of c once the call is released.
 func (c *call) shut(out *Output) call {
 	c.reroute(turn{Output: out})
+	out.Changed = out.Changed || !c.closed
 	return call{policy: c.policy, closed: true}
 }

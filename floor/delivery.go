@@ -73,7 +73,7 @@ func (c *call) sendNotices(t turn, m *member, track []byte, n notices, renumber 
 			continue
 		}
 		if renumber {
-			m.sequence++
+			c.renumber(t, m)
 		}
 		b := c.compose(t, m, track, one)
 		if m.Acks && track == nil {

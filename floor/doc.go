@@ -13,6 +13,7 @@
 //  1. Report each talker's speech with Heard.
 //  2. Call Receive, Join, Tick or the like with the time and an [Output].
 //  3. If the Output says Rerouted, set up forwarding from AppendTalkers and Hears.
-//  4. Send its packets, publish its events and Reset it.
-//  5. Arrange to call Tick at the Deadline.
+//  4. If it says Changed, store AppendState, so that Restore can go on from there.
+//  5. Send its packets, publish its events and Reset it.
+//  6. Arrange to call Tick at the Deadline.
 package floor

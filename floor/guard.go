@@ -82,6 +82,8 @@ func (c *call) rebukeAgain(t turn, m *member) {
 	case t.now.Sub(m.trespassed) < 2*c.policy.T8:
 		m.abandoned = true
 		t.emit(Event{Kind: EventUnresponsive, Member: m.id, User: m.User})
+	default:
+		t.Changed = true
 	}
 }
 
@@ -90,4 +92,14 @@ func (c *call) rebukeAgain(t turn, m *member) {
 func (m *member) sendsMedia(who party) bool { return m.t8.running() && who.track == nil }
 
 // pardon is the effect of any Floor Release on trespassing (§6.3.5.7.4).
-func (m *member) pardon() { m.t8, m.abandoned = retry{}, false }
+func (m *member) pardon(t turn) {
+	t.changedIf(m.t8.running() || m.abandoned)
+	m.t8, m.abandoned = retry{}, false
+}
+
+// noteTrack remembers that m speaks for others.
+func (m *member) noteTrack(t turn, who party) {
+	if !m.tracked && who.track != nil {
+		m.tracked, t.Changed = true, true
+	}
+}

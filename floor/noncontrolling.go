@@ -21,6 +21,8 @@ type NonControlling struct {
 	asked requests
 	// puzzled is when to ask the server about speech that it has not announced.
 	puzzled time.Time
+	// lostTalkers means that Restore found the server gone, and nobody has been told.
+	lostTalkers bool
 }
 
 var _ Arbiter = (*NonControlling)(nil)
@@ -53,11 +55,10 @@ func (n *NonControlling) Join(out *Output, now time.Time, id MemberID, settings 
 		if n.upstream != nil {
 			n.Leave(out, now, n.upstream.id)
 		}
-		n.upstream = m
+		n.upstream, t.Changed = m, true
 		return Answer{}
 	}
-	m.reference = n.drawUnless(func(ref uint32) bool { return n.byReference[ref] != nil })
-	n.byReference[m.reference] = m
+	n.drawReference(m)
 	n.tell(t, m, nil)
 	if !implicit.Request || !n.canAsk(m) {
 		return Answer{}
@@ -68,6 +69,11 @@ func (n *NonControlling) Join(out *Output, now time.Time, id MemberID, settings 
 	}
 	n.ask(t, m, r)
 	return Answer{Accepted: true}
+}
+
+func (n *NonControlling) drawReference(m *member) {
+	m.reference = n.drawUnless(func(ref uint32) bool { return n.byReference[ref] != nil })
+	n.byReference[m.reference] = m
 }
 
 // Update changes a member's settings. One that may no longer talk is released.
@@ -117,6 +123,7 @@ func (n *NonControlling) withdraw(t turn, m *member, how Ending) requests {
 		}
 	}
 	asked := n.asked.extract(func(r *request) bool { return r.member == m.id })
+	t.changedIf(len(asked) > 0)
 	for _, r := range asked {
 		n.sendUp(t, m, r.party, t.startFor(n.upstream, Release))
 	}
@@ -140,6 +147,7 @@ func (n *NonControlling) Leave(out *Output, now time.Time, id MemberID) {
 	}
 	t := turn{out, now}
 	n.reroute(t)
+	t.changedIf(n.hasRecord(m) || m == n.upstream)
 	n.remove(m)
 	if m == n.upstream {
 		n.loseUpstream(t)
@@ -223,7 +231,14 @@ func (n *NonControlling) Trespass(out *Output, now time.Time, id MemberID) {
 }
 
 // Tick runs the timers that are due.
-func (n *NonControlling) Tick(out *Output, now time.Time) { n.tickMembers(turn{out, now}) }
+func (n *NonControlling) Tick(out *Output, now time.Time) {
+	t := turn{out, now}
+	if n.lostTalkers {
+		n.lostTalkers, t.Changed = false, true
+		n.announce(t)
+	}
+	n.tickMembers(t)
+}
 
 // Deadline returns when Tick is next needed, if at all.
 func (n *NonControlling) Deadline() (time.Time, bool) { return n.wake, !n.wake.IsZero() }

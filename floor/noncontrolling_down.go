@@ -4,6 +4,14 @@ import "slices"
 
 // fromServer handles a message on its way to the members (§6.5.4.6 to §6.5.4.11).
 func (n *NonControlling) fromServer(t turn, msg Message) error {
+	before, asked := n.view, len(n.asked)
+	err := n.passDown(t, msg)
+	t.changedIf(len(n.asked) != asked || n.indicator != before.indicator || n.locked != before.locked ||
+		n.newest != before.newest || n.newestPlain != before.newestPlain)
+	return err
+}
+
+func (n *NonControlling) passDown(t turn, msg Message) error {
 	via := sender(n.upstream.id, msg)
 	m, who := n.addressee(via)
 	switch kind := msg.Type(); kind {
@@ -112,7 +120,7 @@ func (n *NonControlling) adopt(t turn, talkers []talker) bool {
 	if slices.EqualFunc(before.talkers, talkers, same) {
 		return false
 	}
-	t.Rerouted = true
+	t.Rerouted, t.Changed = true, true
 	for _, k := range before.talkers {
 		if n.bySSRC(k.ssrc) < 0 {
 			n.stop(t, &k, EndRemote)
@@ -206,7 +214,7 @@ func (n *NonControlling) onReleaseMultiTalker(t turn, msg Message) error {
 		n.adopt(t, rest)
 		return nil
 	}
-	n.talkers = rest
+	n.talkers, t.Changed = rest, true
 	n.stop(t, &k, EndRemote)
 	n.announceRelease(t, &k, false)
 	return nil
@@ -232,6 +240,7 @@ func (n *NonControlling) onReply(t turn, m *member, who party, msg Message) {
 	case kind == QueuePositionInfo && hasInfo:
 		r := &n.asked[i]
 		first := r.position == 0
+		t.changedIf(r.position != info.Position || r.priority != info.Priority)
 		if r.position, r.priority = info.Position, info.Priority; first {
 			t.emit(r.queued())
 		}

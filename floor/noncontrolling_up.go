@@ -52,7 +52,7 @@ func (n *NonControlling) onQuery(t turn, m *member, who party, msg Message) erro
 
 // onRequest handles Floor Request (§6.5.4.2).
 func (n *NonControlling) onRequest(t turn, m *member, who party, msg Message) {
-	m.tracked = m.tracked || who.track != nil
+	m.noteTrack(t, who)
 	r := n.readRequest(m, who, msg)
 	limit := maxShare
 	if m.Relay {
@@ -78,10 +78,11 @@ func (n *NonControlling) ask(t turn, m *member, r request) {
 	}
 	if i := n.asked.find(r.party); i >= 0 {
 		r.position = n.asked[i].position
+		t.changedIf(!r.repeats(&n.asked[i]))
 		n.asked[i] = r
 		return
 	}
-	n.asked = append(n.asked, r)
+	n.asked, t.Changed = append(n.asked, r), true
 }
 
 // sendRequest writes the request afresh, so that it claims no more than its
@@ -102,12 +103,13 @@ func (n *NonControlling) sendRequest(t turn, m *member, r *request) {
 
 // onRelease handles Floor Release (§6.5.4.4).
 func (n *NonControlling) onRelease(t turn, m *member, who party, msg Message) {
-	m.pardon()
+	m.pardon(t)
 	if i := n.byParty(who); i >= 0 {
 		n.stop(t, &n.talkers[i], EndReleased)
 	}
 	if i := n.asked.find(who); i >= 0 {
 		r := n.asked.take(i)
+		t.Changed = true
 		dequeued(t, &r, EndReleased)
 	}
 	if n.upstream == nil {
@@ -142,6 +144,8 @@ func (n *NonControlling) sendUp(t turn, m *member, who party, b Builder) {
 	path.Queueing = path.Queueing && m.Queueing
 	// Without its Track Info, the message would speak for the whole leg.
 	if tracked := b.TrackInfo(path, m.reference); len(tracked.buf) > len(b.buf) {
+		t.changedIf(!m.referenced)
+		m.referenced = true
 		t.send(n.upstream.id, tracked)
 	}
 }

@@ -11,6 +11,10 @@ type Output struct {
 	// Rerouted means that the talkers, or those who hear them, have changed.
 	// Apply that before sending the packets, or the first syllable is lost.
 	Rerouted bool
+	// Changed means that an Arbiter's AppendState must be stored before the
+	// packets are sent. Floor Acks, repeated messages, and members that only
+	// come and go set it just when a block of sequence numbers runs out.
+	Changed bool
 
 	buf []byte // holds the messages
 }
@@ -108,4 +112,10 @@ func (t turn) send(to MemberID, b Builder) {
 	t.Packets = append(t.Packets, Packet{to, b.Message()})
 }
 
-func (t turn) emit(e Event) { t.Events = append(t.Events, e) }
+// emit reports an event. Each but a denial tells of a change.
+func (t turn) emit(e Event) {
+	t.Events = append(t.Events, e)
+	t.changedIf(e.Kind != EventDenied)
+}
+
+func (t turn) changedIf(changed bool) { t.Changed = t.Changed || changed }

@@ -95,6 +95,12 @@ func (r *request) compare(q *request) int {
 	return cmp.Or(cmp.Compare(r.rank, q.rank), cmp.Compare(r.priority, q.priority))
 }
 
+// repeats reports whether r asks for just what q did.
+func (r *request) repeats(q *request) bool {
+	return r.compare(q) == 0 && r.user == q.user && r.alias == q.alias && r.private == q.private && r.queueing == q.queueing &&
+		bytes.Equal(r.track, q.track) && bytes.Equal(r.location, q.location)
+}
+
 func (r *request) event(kind EventKind) Event {
 	return Event{Kind: kind, Member: r.member, User: r.user, SSRC: r.ssrc, Priority: r.priority}
 }

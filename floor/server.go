@@ -10,6 +10,9 @@ type Server struct {
 	serial uint64 // of the newest request
 	t4     time.Time
 	t7     retry
+
+	mendAt     time.Time // set by Restore
+	talkerLost bool      // Restore dropped a talker, and nobody has been told
 }
 
 var _ Arbiter = (*Server)(nil)
@@ -43,6 +46,7 @@ func (s *Server) Join(out *Output, now time.Time, id MemberID, settings Member, 
 	s.endSolitude(t)
 	if len(s.talkers) == 0 && s.t4.IsZero() {
 		s.startIdleTimers(now)
+		t.Changed = true
 	}
 	if (implicit.Request || s.policy.Ambient) && s.mayTalk(m) {
 		r := s.ownRequest(m, m.MaxPriority)
@@ -79,6 +83,7 @@ func (s *Server) Update(out *Output, now time.Time, id MemberID, settings Member
 		r.ssrc = s.allocate(implicit.SSRC)
 		s.arbitrate(t, m, r)
 	} else if k := &s.talkers[i]; k.revoked.IsZero() {
+		t.changedIf(r.rank > k.rank)
 		k.rank = max(k.rank, r.rank)
 		s.confirm(t, k)
 	}
@@ -106,6 +111,7 @@ func (s *Server) Leave(out *Output, now time.Time, id MemberID) {
 		return
 	}
 	t := turn{out, now}
+	t.changedIf(s.hasRecord(m))
 	s.remove(m)
 	s.reroute(t)
 	for _, r := range s.queue.extract(func(r *request) bool { return r.member == id }) {
@@ -198,7 +204,7 @@ func (s *Server) onAck(m *member, who party, msg Message) {
 // missed something, and is told the state (§6.3.5.3.7, §6.3.5.4.5, §6.3.5.7.4).
 func (s *Server) onRelease(t turn, m *member, who party, msg Message) {
 	acknowledge(t, who, msg, FromControlling)
-	m.pardon()
+	m.pardon(t)
 	if i := s.byParty(who); i >= 0 {
 		s.end(t, i, EndReleased)
 		return

@@ -71,7 +71,8 @@ func (s *Server) endSolitude(t turn) {
 		return
 	}
 	k := &s.talkers[0]
-	k.solitary, k.since, s.t4 = false, t.now, time.Time{}
+	k.solitary, k.since, k.restored, s.t4 = false, t.now, time.Time{}, time.Time{}
+	t.Changed = true
 	if !k.acked && k.first.IsZero() && k.revoked.IsZero() {
 		s.confirm(t, k)
 	}

@@ -53,6 +53,7 @@ func positionAt(i int) uint8 {
 
 func (s *Server) tellPosition(t turn, i int) {
 	r := &s.queue[i]
+	t.changedIf(r.position != positionAt(i))
 	r.position = positionAt(i)
 	if r.queueing {
 		s.sendPosition(t, r.party, QueueInfo{r.position, r.priority})
@@ -76,6 +77,7 @@ func (s *Server) onPositionRequest(t turn, who party) error {
 	info := QueueInfo{Position: NotQueued}
 	if i := s.queue.find(who); i >= 0 {
 		r := &s.queue[i]
+		t.changedIf(!r.watching || r.position != positionAt(i))
 		r.watching, r.position = true, positionAt(i)
 		info = QueueInfo{r.position, r.priority}
 	}

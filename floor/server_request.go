@@ -11,7 +11,7 @@ func (s *Server) onRequest(t turn, m *member, who party, msg Message) error {
 		s.confirm(t, &s.talkers[i])
 		return nil
 	}
-	m.tracked = m.tracked || who.track != nil
+	m.noteTrack(t, who)
 	r := s.readRequest(m, who, msg)
 	switch {
 	case !s.mayTalk(m):
@@ -50,11 +50,12 @@ func (s *Server) arbitrate(t turn, m *member, r request) {
 			r.ssrc = old.ssrc
 		}
 		if order := r.compare(old); order == 0 && !s.preempts(&r) || order <= 0 && old.preemptor {
+			t.changedIf(old.ssrc != r.ssrc)
 			old.ssrc = r.ssrc
 			s.tellPosition(t, i)
 			return
 		}
-		r.watching = s.queue.take(i).watching
+		r.watching, t.Changed = s.queue.take(i).watching, true
 	}
 	switch {
 	case s.hasRoom(&r):

@@ -13,6 +13,7 @@ func (s *Server) SetPolicy(out *Output, now time.Time, p Policy) error {
 	if s.policy = p.withDefaults(); s.policy == old {
 		return nil
 	}
+	t.Changed = true
 	if !s.t4.IsZero() {
 		s.t4 = s.t4.Add(s.policy.T4 - old.T4)
 	}
@@ -38,6 +39,7 @@ func (s *Server) SetPolicy(out *Output, now time.Time, p Policy) error {
 
 // reviewMember acts on a change in m's settings.
 func (s *Server) reviewMember(t turn, m *member, before Member) {
+	t.changedIf(s.queue.share(m.id) > 0)
 	if m.MaxPriority < before.MaxPriority {
 		for _, r := range s.queue.extract(func(r *request) bool { return r.member == m.id && r.priority > m.MaxPriority }) {
 			s.prioritize(&r, m, r.priority)
@@ -77,6 +79,7 @@ func (s *Server) reviewQueue(t turn) {
 		}
 		s.deny(t, r, cause)
 		s.queue.take(i)
+		t.Changed = true
 	}
 }
 

@@ -6,13 +6,14 @@ import "time"
 // T2 and T3 are not stored: they follow from the talker's packet times and the
 // policy of the moment.
 type supervision struct {
-	checked  time.Time // up to here, every packet has been reported
-	solitary bool      // nobody else has joined yet, so T1 does not run
-	t20      retry
-	unacked  retry // Floor Granted awaits its Floor Ack
-	acked    bool
-	cause    Cause // of its revocation
-	t8       time.Time
+	checked     time.Time // up to here, every packet has been reported
+	solitary    bool      // nobody else has joined yet, so T1 does not run
+	t20         retry
+	unacked     retry // Floor Granted awaits its Floor Ack
+	acked       bool
+	firstStored bool  // the start of T2 has been reported as a change
+	cause       Cause // of its revocation
+	t8          time.Time
 }
 
 // limits returns T1 and T2, or an overriding talker's T11 and T12.
@@ -64,7 +65,7 @@ func (s *Server) unseen(k *talker) time.Time {
 
 // Deadline returns when Tick is next needed, if at all.
 func (s *Server) Deadline() (time.Time, bool) {
-	at := earliest(s.wake, earliest(s.t4, s.t7.at))
+	at := earliest(earliest(s.wake, s.mendAt), earliest(s.t4, s.t7.at))
 	for i := range s.talkers {
 		k := &s.talkers[i]
 		for _, timer := range [...]time.Time{s.t1(k), s.t2(k), s.t3(k), s.unseen(k), k.t8, k.t20.at, k.unacked.at} {
@@ -77,9 +78,15 @@ func (s *Server) Deadline() (time.Time, bool) {
 // Tick runs the timers that are due.
 func (s *Server) Tick(out *Output, now time.Time) {
 	t := turn{out, now}
+	if due(s.mendAt, now) {
+		s.mend(t)
+	}
 	s.eachTalker(func(i int) { s.tickTalker(t, i) })
-	if due(s.t7.at, now) && s.t7.again(now, s.policy.T7, s.policy.C7) { // §6.3.4.3.4
-		s.announce(t)
+	if due(s.t7.at, now) { // §6.3.4.3.4
+		if s.t7.again(now, s.policy.T7, s.policy.C7) {
+			s.announce(t)
+		}
+		t.changedIf(!s.t7.running())
 	}
 	if due(s.t4, now) { // §6.3.4.3.5
 		s.t4 = now.Add(s.policy.T4)
@@ -91,6 +98,9 @@ func (s *Server) Tick(out *Output, now time.Time) {
 func (s *Server) tickTalker(t turn, i int) {
 	k := &s.talkers[i]
 	k.checked = t.now
+	if !k.firstStored && !k.first.IsZero() {
+		k.firstStored, t.Changed = true, true
+	}
 	switch {
 	case due(s.t3(k), t.now): // §6.3.4.5.5
 		s.end(t, i, EndRevoked)

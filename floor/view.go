@@ -12,6 +12,7 @@ type talker struct {
 	since       time.Time // T1 counts from here until a packet comes
 	first, last time.Time // of its packets
 	revoked     time.Time // when it was told to stop
+	restored    time.Time // when the machine came back from a restart
 	stopped     bool      // it has released, but the server has yet to say so
 	unannounced bool      // a Participant knows of it only by its speech
 
@@ -232,12 +233,15 @@ func (v *view) Heard(ssrc SSRC, first, last time.Time) {
 	}
 	k := &v.talkers[i]
 	if k.first.IsZero() {
-		k.first = latest(first, k.since)
+		if k.first = latest(first, k.since); !k.restored.IsZero() && !first.Before(k.restored) {
+			k.first = k.since // its earlier packets went unrecorded
+		}
 		// Speech is the best proof that Floor Granted arrived (§6.3.4.4.5).
 		k.t20, k.unacked = retry{}, retry{}
 	}
 	k.last = latest(k.last, latest(last, k.first))
 }
 
-// quietSince is when the talker was last heard, or else when it began.
-func (k *talker) quietSince() time.Time { return latest(k.since, k.last) }
+// quietSince is when the talker was last heard, or else when it began. Nothing
+// can be heard during a restart, so that counts as speech.
+func (k *talker) quietSince() time.Time { return latest(latest(k.since, k.restored), k.last) }
