@@ -70,7 +70,7 @@ func stream(ctx context.Context, w http.ResponseWriter, feed control.Feed) {
 	defer quiet.Stop()
 	const comment = ":\n\n"
 	for frame, open := comment, true; open; {
-		_ = response.SetWriteDeadline(time.Now().Add(writeTimeout))
+		_ = response.SetWriteDeadline(time.Now().Add(heartbeat + writeTimeout))
 		if _, err := w.Write([]byte(frame)); err != nil || len(frames) == 0 && response.Flush() != nil {
 			return
 		}

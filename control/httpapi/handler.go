@@ -2,9 +2,6 @@
 package httpapi
 
 import (
-	"crypto/sha256"
-	"crypto/subtle"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
@@ -14,10 +11,12 @@ import (
 	"github.com/danielgtaylor/huma/v2/adapters/humago"
 
 	"mediaproxy/control"
+	"mediaproxy/internal/httpd"
 )
 
 // NewHandler returns the routes of api. With a token, every route but /healthz
-// wants it as a bearer token.
+// wants it as a bearer token. Without one, a request over plain HTTP must name
+// an IP address or localhost as its host. Pages of other origins are refused.
 func NewHandler(api control.API, token string) http.Handler {
 	routes := http.NewServeMux()
 	config := huma.DefaultConfig("mediaproxy", "1")
@@ -29,25 +28,12 @@ func NewHandler(api control.API, token string) http.Handler {
 	config.Transformers = []huma.Transformer{nameTheCause}
 	register(humago.New(routes, config), api)
 
-	browsers := http.NewCrossOriginProtection()
-	wanted := sha256.Sum256([]byte(token))
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		scheme, given, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-		got := sha256.Sum256([]byte(strings.TrimSpace(given)))
-		authorised := token == "" || strings.EqualFold(scheme, "Bearer") && subtle.ConstantTimeCompare(got[:], wanted[:]) == 1
-		switch {
-		case !authorised && r.URL.Path != "/healthz":
-			w.Header().Set("WWW-Authenticate", "Bearer")
-			writeProblem(w, http.StatusUnauthorized, "the bearer token is missing or wrong")
-		case browsers.Check(r) != nil:
-			writeProblem(w, http.StatusForbidden, "a page of another origin may not use this API")
-		default:
-			if _, pattern := routes.Handler(r); pattern == "" {
-				w = &unrouted{ResponseWriter: w, request: r}
-			}
-			routes.ServeHTTP(w, r)
+	return httpd.Guard(token, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if _, pattern := routes.Handler(r); pattern == "" {
+			w = &unrouted{ResponseWriter: w, request: r}
 		}
-	})
+		routes.ServeHTTP(w, r)
+	}))
 }
 
 // unrouted turns net/http's plain-text 404 and 405 into problems.
@@ -57,16 +43,10 @@ type unrouted struct {
 }
 
 func (u *unrouted) WriteHeader(status int) {
-	writeProblem(u.ResponseWriter, status, fmt.Sprintf("there is no route for %.20s %.200q", u.request.Method, u.request.URL.Path))
+	httpd.Problem(u.ResponseWriter, status, fmt.Sprintf("there is no route for %.20s %.200q", u.request.Method, u.request.URL.Path))
 }
 
 func (*unrouted) Write(text []byte) (int, error) { return len(text), nil }
-
-func writeProblem(w http.ResponseWriter, status int, detail string) {
-	w.Header().Set("Content-Type", "application/problem+json")
-	w.WriteHeader(status)
-	_ = json.NewEncoder(w).Encode(huma.ErrorModel{Title: http.StatusText(status), Status: status, Detail: detail})
-}
 
 // problem gives an error of the API its status.
 func problem(err error) error {

@@ -3,14 +3,17 @@ package httpapi
 import (
 	"context"
 	"net/http"
+	"time"
 
 	"github.com/danielgtaylor/huma/v2"
 
 	"mediaproxy/control"
 )
 
-// maxBody has room for the settings of the largest call.
-const maxBody = 16 << 20
+const (
+	maxBody     = 16 << 20 // has room for the settings of the largest call
+	bodyTimeout = 30 * time.Second
+)
 
 // huma reads only exported fields, so each input names its path parameters itself.
 type (
@@ -233,7 +236,7 @@ func orZero[T any](body *T) (value T) {
 }
 
 func add[In, Out any](routes huma.API, id, method, path, summary string, handle func(context.Context, *In) (Out, error)) {
-	op := huma.Operation{OperationID: id, Method: method, Path: path, Summary: summary, MaxBodyBytes: maxBody}
+	op := huma.Operation{OperationID: id, Method: method, Path: path, Summary: summary, MaxBodyBytes: maxBody, BodyReadTimeout: bodyTimeout}
 	huma.Register(routes, op, func(ctx context.Context, in *In) (*reply[Out], error) {
 		out, err := handle(ctx, in)
 		return &reply[Out]{out}, problem(err)
