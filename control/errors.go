@@ -12,6 +12,7 @@ const (
 	ErrNotFound     Kind = http.StatusNotFound            // no such call or leg
 	ErrConflict     Kind = http.StatusConflict            // not possible in the present state
 	ErrInvalid      Kind = http.StatusUnprocessableEntity // bad SDP, name or settings
+	ErrFailed       Kind = http.StatusInternalServerError // a fault of the proxy's own has ended the call
 	ErrFull         Kind = http.StatusServiceUnavailable  // no ports left, or a limit is reached
 )
 

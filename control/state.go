@@ -111,6 +111,8 @@ type Status struct {
 	Sessions       int               `json:"sessions" doc:"Pre-established ones."`
 	MaxLegs        int               `json:"max_legs"`
 	Draining       bool              `json:"draining" doc:"New calls and sessions are refused."`
+	Version        string            `json:"version,omitempty"`
+	PortRange      string            `json:"port_range"`
 	Started        time.Time         `json:"started"`
 	Totals         Totals            `json:"totals"`
 	Trouble        string            `json:"trouble,omitempty" doc:"Why state is not being stored, if it is not."`

@@ -8,6 +8,7 @@ import (
 
 	"mediaproxy/control"
 	"mediaproxy/floor"
+	"mediaproxy/mux"
 )
 
 // This file drives the floor machine of a call that we host.
@@ -29,6 +30,24 @@ func (c *call) reportSpeech() {
 				c.arbiter.Heard(claim.ssrc, u.First, u.Last)
 			}
 		}
+	}
+}
+
+// arbitrate gives the machine a member's message.
+func (t *change) arbitrate(l *leg, m floor.Message) {
+	c, err := t.call, floor.ErrNoMember
+	if l.joined != 0 {
+		err = c.arbiter.Receive(&t.floor, t.now.time(), l.member(), m)
+	}
+	switch {
+	case errors.Is(err, floor.ErrRateLimited):
+		t.out.Drop(mux.DropRateLimited)
+	case err != nil:
+		t.out.Drop(mux.DropUnexpected)
+	case m.Type() == floor.Request && slices.ContainsFunc(t.floor.Events, func(e floor.Event) bool {
+		return e.Kind == floor.EventGranted && e.Member == l.member()
+	}):
+		t.accesses = append(t.accesses, access{c.Role, t.arrived})
 	}
 }
 

@@ -69,6 +69,10 @@ func (t *change) watch(from, to *leg, m floor.Message) {
 			t.announce(to, b)
 		case kind == floor.Taken && (!alongside || to.liveBurst(s.SSRC) == nil):
 			b.Warrant, b.Sequence = byTaken, sequence
+			if party, _ := m.GrantedParty(); string(party) == b.Talker.User {
+				alias, _ := m.Alias()
+				b.Talker.Alias = string(alias)
+			}
 			t.announce(from, b)
 		}
 	}

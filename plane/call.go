@@ -1,6 +1,8 @@
 package plane
 
 import (
+	"cmp"
+	"errors"
 	"slices"
 	"strings"
 	"sync"
@@ -13,6 +15,7 @@ import (
 // call is a live call.
 type call struct {
 	timer timer // the scheduler's
+	home  bool  // it is no call, but where a pre-established session waits for one
 
 	mu sync.Mutex // guards what follows, and the call's legs
 	callRecord
@@ -26,6 +29,10 @@ type call struct {
 	choresAt moment          // when something next expires
 	wakeAt   moment          // what the scheduler was last asked for
 	departed control.Traffic // received by legs that are gone
+	past     *past
+	captures *captures
+
+	legCount, burstCount uint32 // all that it ever had
 }
 
 // stage is how far a call's life has come.
@@ -49,6 +56,7 @@ type leg struct {
 	id       floor.SSRC      // our mc_floor_ssrc, and its name in the indexes
 	heard    pathSet         // those whose signalled address has sent valid packets
 	joined   moment          // when it became a member of the floor; else zero
+	pace     pace            // of its control messages
 	received control.Traffic // by routes that are gone
 	early    *[]earlyMessage
 	reports  *reportState
@@ -139,8 +147,6 @@ func (p *Plane) lockCall(name control.CallID, create presence) (*call, error) {
 			c.mu.Unlock()
 		case create == mustExist:
 			return nil, refuse(control.ErrNotFound, "there is no call %q", name)
-		case p.callCount.Load() >= int64(p.cfg.MaxLegs):
-			return nil, refuse(control.ErrFull, "the limit of %d calls is reached", p.cfg.MaxLegs)
 		default:
 			name = control.CallID(strings.Clone(string(name))) // or it would keep its whole request
 			c = &call{callRecord: callRecord{
@@ -162,22 +168,41 @@ func (p *Plane) request(name control.CallID, create presence, edit func(*change)
 	if err != nil {
 		return err
 	}
+	return p.apply(c, edit, reply)
+}
+
+// apply is request, for a call that is locked. It unlocks it.
+func (p *Plane) apply(c *call, edit func(*change) error, reply func(*call)) (err error) {
+	var fault error
 	p.withWork(func(w *work) {
 		defer w.unlock(c)
-		t := w.begin(c)
-		if err = edit(t); err == nil {
-			err = t.reserve()
-		}
-		if err != nil {
-			t.abort()
-			return
-		}
-		c.active = t.now
-		t.commit()
-		w.replayEarly(c)
-		if reply != nil {
-			reply(c)
-		}
+		fault = w.run(c, func(t *change) {
+			if err = t.attempt(edit); err != nil {
+				t.abort()
+				return
+			}
+			c.active = t.now
+			if t.commit(); reply != nil {
+				reply(c)
+			}
+		})
 	})
-	return err
+	switch {
+	case errors.Is(err, control.ErrFull):
+		p.totals.refused.Add(1)
+	case err == nil && p.cfg.Store != nil:
+		p.cfg.Store.Settle()
+	}
+	return cmp.Or(fault, err)
+}
+
+// attempt does all of a request that can fail.
+func (t *change) attempt(edit func(*change) error) error {
+	if err := edit(t); err != nil {
+		return err
+	}
+	if err := t.admitCall(); err != nil {
+		return err
+	}
+	return t.reserve()
 }

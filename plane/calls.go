@@ -1,7 +1,6 @@
 package plane
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -103,29 +102,4 @@ func (p *Plane) read(name control.CallID, f func(*call)) error {
 func (p *Plane) Call(_ context.Context, name control.CallID) (view control.Call, err error) {
 	err = p.read(name, func(c *call) { view = c.view() })
 	return view, err
-}
-
-// Calls implements control.API.
-func (p *Plane) Calls(_ context.Context, page control.Page) (control.CallList, error) {
-	list := control.CallList{Calls: []control.CallSummary{}}
-	if page.Limit < 0 || page.Limit > control.MaxPage {
-		return list, refuse(control.ErrInvalid, "limit must be from 0 to %d", control.MaxPage)
-	}
-	var names []control.CallID
-	p.calls.Range(func(name control.CallID, _ *call) bool {
-		if name > page.After {
-			names = append(names, name)
-		}
-		return true
-	})
-	slices.Sort(names)
-	if limit := cmp.Or(page.Limit, 1000); len(names) > limit {
-		names, list.Next = names[:limit], names[limit-1]
-	}
-	for _, name := range names {
-		_ = p.read(name, func(c *call) { // it may have ended since
-			list.Calls = append(list.Calls, control.CallSummary{ID: name, Role: c.Role, Priority: c.Priority, Created: c.Created.time(), Legs: len(c.legs)})
-		})
-	}
-	return list, nil
 }

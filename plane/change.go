@@ -1,6 +1,7 @@
 package plane
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"strings"
@@ -23,6 +24,7 @@ type change struct {
 	seated    int    // how many of the edits the address book has
 	ended     string // why the call ends, if it does
 	regrouped bool   // a leg has come, gone or moved
+	admitted  bool   // the call is new, and within the limits
 	stale     bool   // the routes must be worked out again, though no leg changed
 }
 
@@ -67,8 +69,11 @@ func (t *change) ensureLeg(name control.LegID) (*leg, error) {
 	if len(c.legs) >= control.MaxLegsPerCall {
 		return nil, refuse(control.ErrFull, "the limit of %d legs in one call is reached", control.MaxLegsPerCall)
 	}
+	if err := cmp.Or(t.admitCall(), t.plane.admitRecord()); err != nil {
+		return nil, err
+	}
 	l := &leg{legRecord: legRecord{Name: control.LegID(strings.Clone(string(name))), Settings: &plainSettings, edited: true}}
-	if err := t.plane.legs.add(l, t.now); err != nil {
+	if err := t.plane.legs.add(l, t.legLimit(), t.now); err != nil {
 		return nil, err
 	}
 	c.add(l)
@@ -148,19 +153,25 @@ func (t *change) commit() {
 	if c.stage == stageNew {
 		c.stage = stageLive
 		p.callCount.Add(1)
+		p.totals.calls.Add(1)
 		p.events.publish(control.Event{Time: t.now.time(), Type: control.CallCreated, Call: c.Name})
 	}
 	t.syncFloor()
 	t.reconcile()
 	for _, e := range t.edits {
 		t.syncPorts(e)
+		t.syncHosts(e)
 		t.syncLeg(e)
 	}
 	if len(t.edits) > 0 || t.stale || c.Priority != t.before.Priority {
 		t.reroute()
 	}
 	t.sendFloorMessages()
+	t.noteBursts()
 	for _, e := range t.edits {
+		if e.fresh {
+			c.legCount++
+		}
 		if l := e.leg; l.Removed {
 			c.departed = addTraffic(c.departed, l.received)
 			t.emit(control.Event{Type: control.LegEnded, Leg: l.Name, User: l.User, Received: new(l.received)})
@@ -168,15 +179,25 @@ func (t *change) commit() {
 	}
 	t.sweepLegs()
 	if t.ended != "" {
-		c.stage = stageEnded
-		t.emit(control.Event{Type: control.CallEnded, Reason: t.ended, Received: new(c.departed)})
-		p.callCount.Add(-1)
+		t.finishCall()
 	}
 	p.events.publish(t.events...)
 	t.schedule()
 	if t.ended != "" { // last, so that a new call of this name comes after these events
 		p.calls.Delete(c.Name)
 	}
+}
+
+// finishCall closes the books of a call that ends.
+func (t *change) finishCall() {
+	c, p := t.call, t.plane
+	c.stage = stageEnded
+	c.captures.end()
+	t.emit(control.Event{Type: control.CallEnded, Reason: t.ended, Received: new(c.departed), Record: &control.Record{
+		Role: c.Role, Priority: c.Priority, Created: c.Created.time(), Legs: int(c.legCount), Bursts: int(c.burstCount),
+	}})
+	p.callCount.Add(-1)
+	p.totals.ended[t.ended].Add(1)
 }
 
 // sweepLegs ends the edits, and forgets the legs that are removed.
@@ -211,54 +232,6 @@ func (t *change) syncLeg(e edit) {
 		t.answered = append(t.answered, l)
 	}
 	c.choresAt = earliest(c.choresAt, t.plane.choresDue(l))
-}
-
-// syncPorts hands a leg the ports that it has gained, and closes those that it
-// has given up, once their routes are gone.
-func (t *change) syncPorts(e edit) {
-	l, owners := e.leg, t.plane.owners
-	if e.before.Agreed == l.Agreed && e.before.Pending == l.Pending {
-		return
-	}
-	had, has := e.before.ownPorts(), l.ownPorts()
-	for local, paired := range has {
-		if owners.Store(local, l); paired {
-			owners.Store(nextPort(local), l)
-		}
-	}
-	for local, paired := range had {
-		if _, kept := has[local]; !kept {
-			if owners.Delete(local); paired {
-				owners.Delete(nextPort(local))
-			}
-			t.closing = append(t.closing, local)
-		}
-	}
-}
-
-// ownPorts lists the ports that the leg has to itself, and whether each is a pair.
-func (r *legRecord) ownPorts() (ports map[netip.AddrPort]bool) {
-	for _, s := range [...]*session{r.Agreed, r.Pending} {
-		for i := range s.streams() {
-			if st := &s.Streams[i]; !st.Shared {
-				if ports == nil {
-					ports = map[netip.AddrPort]bool{}
-				}
-				ports[st.local()] = st.Paired
-			}
-		}
-	}
-	return ports
-}
-
-// bind opens a port for a stream that is being negotiated.
-func (t *change) bind(addr netip.Addr, use mux.Use) (netip.AddrPort, error) {
-	local, err := t.plane.mux.Bind(mux.Binding{Addr: addr, Use: use, DSCP: t.dscp()})
-	if err != nil {
-		return local, refuse(control.ErrFull, "%v", err)
-	}
-	t.bound = append(t.bound, local)
-	return local, nil
 }
 
 func (t *change) dscp() mux.DSCP { return t.plane.dscp(classOf(t.call.Priority)) }

@@ -18,7 +18,7 @@ type hub struct {
 // feed queues events for one reader.
 type feed struct {
 	ctx     context.Context
-	backlog int
+	options control.FeedOptions
 	ready   chan struct{}
 
 	mu      sync.Mutex
@@ -29,7 +29,8 @@ type feed struct {
 
 // Events implements control.API.
 func (p *Plane) Events(ctx context.Context, options control.FeedOptions) (control.Feed, error) {
-	f := &feed{ctx: ctx, backlog: options.Backlog, ready: make(chan struct{}, 1)}
+	options.Types = slices.Clone(options.Types)
+	f := &feed{ctx: ctx, options: options, ready: make(chan struct{}, 1)}
 	p.events.change(func(feeds []*feed) []*feed { return append(feeds, f) })
 	context.AfterFunc(ctx, func() {
 		p.events.change(func(feeds []*feed) []*feed {
@@ -57,11 +58,22 @@ func (h *hub) publish(events ...control.Event) {
 	}
 }
 
+func (f *feed) wants(e control.Event) bool {
+	o := &f.options
+	return (o.Call == "" || o.Call == e.Call) && (len(o.Types) == 0 || slices.Contains(o.Types, e.Type))
+}
+
 func (f *feed) push(events []control.Event) {
+	if !slices.ContainsFunc(events, f.wants) {
+		return
+	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, e := range events {
-		if f.lagging = f.lagging || f.backlog > 0 && len(f.queue) >= f.backlog; f.lagging {
+		if !f.wants(e) {
+			continue
+		}
+		if f.lagging = f.lagging || f.options.Backlog > 0 && len(f.queue) >= f.options.Backlog; f.lagging {
 			break
 		}
 		f.seq++

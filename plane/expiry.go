@@ -11,6 +11,7 @@ const (
 	reasonUnanswered = "unanswered"
 	reasonIdle       = "idle"
 	reasonRequested  = "requested"
+	reasonFailed     = "failed"
 )
 
 // schedule has the call woken for its next deadline. Waking early is harmless,
@@ -74,19 +75,21 @@ func (p *Plane) tick(due []*call) {
 		for _, c := range due {
 			c.mu.Lock()
 			if c.wakeAt = 0; c.stage == stageLive {
-				t := w.begin(c)
-				if c.arbiter != nil {
-					c.arbiter.Tick(&t.floor, t.now.time())
-				}
-				if t.now >= c.choresAt {
-					t.doChores()
-				}
-				t.commit()
-				w.replayEarly(c)
+				_ = w.run(c, (*change).tick)
 			}
 			w.unlock(c)
 		}
 	})
+}
+
+func (t *change) tick() {
+	if c := t.call; c.arbiter != nil {
+		c.arbiter.Tick(&t.floor, t.now.time())
+	}
+	if t.now >= t.call.choresAt {
+		t.doChores()
+	}
+	t.commit()
 }
 
 // doChores ends whatever has expired.
@@ -101,7 +104,6 @@ func (t *change) doChores() {
 		if c.neverAnswered() {
 			reason = reasonUnanswered
 		}
-		p.cfg.Log.Info("a call expired", "call", c.Name, "reason", reason)
 		t.end(reason)
 		return
 	}

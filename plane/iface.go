@@ -3,6 +3,7 @@ package plane
 import (
 	"fmt"
 	"net/netip"
+	"sync/atomic"
 
 	"mediaproxy/control"
 	"mediaproxy/mux"
@@ -48,7 +49,11 @@ type iface struct {
 	Interface
 	index           uint8
 	speech, control [classes]netip.AddrPort
+	owned           atomic.Int32 // ports that legs have to themselves
 }
+
+// sharedPorts is how many an interface has: a pair and a control port for each class.
+const sharedPorts = 3 * int(classes)
 
 func (p *Plane) addInterface(cfg Interface) error {
 	if !cfg.Advertised.IsValid() {

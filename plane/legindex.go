@@ -19,7 +19,6 @@ const ssrcRest = 10 * time.Second
 // legIndex finds a leg by our mc_floor_ssrc, and hands those values out.
 type legIndex struct {
 	bySSRC *xsync.Map[floor.SSRC, *leg] // nil while a value rests
-	limit  int
 
 	mu      sync.Mutex // guards writes, and what follows
 	live    int
@@ -31,8 +30,8 @@ type restingSSRC struct {
 	until moment
 }
 
-func newLegIndex(limit int) *legIndex {
-	return &legIndex{bySSRC: xsync.NewMap[floor.SSRC, *leg](), limit: limit}
+func newLegIndex() *legIndex {
+	return &legIndex{bySSRC: xsync.NewMap[floor.SSRC, *leg]()}
 }
 
 // randomSSRC cannot be predicted from the values that other peers were given.
@@ -54,11 +53,11 @@ func (x *legIndex) count() int {
 }
 
 // add gives a new leg its SSRC.
-func (x *legIndex) add(l *leg, now moment) error {
+func (x *legIndex) add(l *leg, limit int, now moment) error {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	if x.live >= x.limit {
-		return refuse(control.ErrFull, "the limit of %d legs is reached", x.limit)
+	if x.live >= limit {
+		return refuse(control.ErrFull, "the limit of %d legs is reached", limit)
 	}
 	for len(x.resting) > 0 && now > x.resting[0].until {
 		x.bySSRC.Delete(x.resting[0].ssrc)

@@ -2,22 +2,12 @@ package plane
 
 import (
 	"context"
-	"io"
 
 	"mediaproxy/control"
 )
 
 var errPending = refuse(control.ErrConflict, "not implemented")
 
-func (p *Plane) History(context.Context, control.CallID) (control.History, error) {
-	return control.History{}, errPending
-}
-func (p *Plane) Capture(context.Context, control.CallID) (io.ReadCloser, error) {
-	return nil, errPending
-}
-func (p *Plane) Drain(context.Context, bool) (control.Status, error) {
-	return control.Status{}, errPending
-}
 func (p *Plane) PutSession(context.Context, control.SessionID, control.LegSettings) (control.Session, error) {
 	return control.Session{}, errPending
 }

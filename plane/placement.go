@@ -48,7 +48,7 @@ func (t *change) place(l *leg, d *description, how placement) ([]stream, error) 
 		case reusable(pending):
 			s.Local = pending.Local
 		default:
-			local, err := t.bind(face.Addr, s.use())
+			local, err := t.bind(l, face, s.use())
 			if err != nil {
 				return nil, err
 			}

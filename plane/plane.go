@@ -28,7 +28,8 @@ import (
 type Config struct {
 	Interfaces []Interface // at least one
 	Low, High  uint16      // the port range: 20000 to 29999
-	MaxLegs    int         // 100,000; also the most calls
+	MaxLegs    int         // 100,000; also the most calls. Emergency calls may go 2% beyond it
+	StreamRate uint32      // packets a second in one stream of speech: 2,000. Other media may send ten times that
 
 	// DSCP marks the packets of normal calls, and EmergencyDSCP those of
 	// emergency and imminent-peril calls. Zero is best effort.
@@ -39,11 +40,12 @@ type Config struct {
 
 	Workers int         // one for each core
 	Offload mux.Offload // none
-	// FastPath and FastPathReason are what Status says of the offload.
-	FastPath, FastPathReason string
-	Store                    state.Store // none
-	Observer                 Observer    // none
-	Log                      *slog.Logger
+	// Status reports these, and nothing depends on them.
+	FastPath, FastPathReason, Version string
+
+	Store    state.Store // none
+	Observer Observer    // none
+	Log      *slog.Logger
 }
 
 // Observer is told measurements as they are made, from many goroutines. It must not block.
@@ -72,6 +74,14 @@ type Plane struct {
 	scheduler *scheduler
 	events    hub
 	works     sync.Pool
+
+	started  moment
+	draining atomic.Bool
+	totals   *totals
+	captures atomic.Int32
+
+	life   sync.RWMutex // held to read by work that no caller waits for
+	closed bool
 }
 
 var _ control.API = (*Plane)(nil)
@@ -82,6 +92,7 @@ func New(cfg Config) (*Plane, error) {
 		cfg.Low, cfg.High = 20000, 29999
 	}
 	cfg.MaxLegs = cmp.Or(cfg.MaxLegs, 100_000)
+	cfg.StreamRate = min(cmp.Or(cfg.StreamRate, 2000), 100_000_000)
 	cfg.OfferTimeout = cmp.Or(cfg.OfferTimeout, 3*time.Minute)
 	cfg.IdleTimeout = cmp.Or(cfg.IdleTimeout, 4*time.Hour)
 	cfg.FastPath = cmp.Or(cfg.FastPath, "off")
@@ -91,20 +102,25 @@ func New(cfg Config) (*Plane, error) {
 	for _, i := range cfg.Interfaces {
 		addrs = append(addrs, i.Addr)
 	}
-	m, err := mux.New(mux.Config{Addrs: addrs, Low: cfg.Low, High: cfg.High, Workers: cfg.Workers, Offload: cfg.Offload, Log: cfg.Log})
-	if err != nil {
-		return nil, err
-	}
 	p := &Plane{
-		cfg: cfg, mux: m,
+		cfg:      cfg,
 		calls:    xsync.NewMap[control.CallID, *call](),
-		legs:     newLegIndex(cfg.MaxLegs),
+		legs:     newLegIndex(),
+		totals:   newTotals(),
+		started:  present(),
 		owners:   xsync.NewMap[netip.AddrPort, *leg](),
 		book:     newBook(),
 		expected: newExpectedHosts(),
 		speakers: new(speakerIndex),
 		routes:   xsync.NewMap[mux.Key, *route](),
 	}
+	m, err := mux.New(mux.Config{
+		Addrs: addrs, Low: cfg.Low, High: cfg.High, Workers: cfg.Workers, Offload: cfg.Offload, Tap: p.tapped, Log: cfg.Log,
+	})
+	if err != nil {
+		return nil, err
+	}
+	p.mux = m
 	p.works.New = func() any { return &work{plane: p, eager: true} }
 	for _, i := range cfg.Interfaces {
 		if err := p.addInterface(i); err != nil {
@@ -116,14 +132,27 @@ func New(cfg Config) (*Plane, error) {
 		}
 	}
 	p.scheduler = startScheduler(p.tick)
+	m.Restored()
 	m.Start(func(out *mux.Batch) mux.Receiver { return &work{plane: p, out: out} })
 	return p, nil
 }
 
 // Close stops the plane and closes its ports. No request may be under way.
 func (p *Plane) Close() {
+	p.life.Lock()
+	p.closed = true
+	p.life.Unlock()
 	p.scheduler.stop()
 	p.mux.Close()
+}
+
+// whileOpen runs f unless the plane is closed, and makes Close wait for it.
+func (p *Plane) whileOpen(f func()) {
+	p.life.RLock()
+	defer p.life.RUnlock()
+	if !p.closed {
+		f()
+	}
 }
 
 // Status implements control.API.
@@ -132,10 +161,17 @@ func (p *Plane) Status(context.Context) (control.Status, error) {
 	s := control.Status{
 		FastPath: p.cfg.FastPath, FastPathReason: p.cfg.FastPathReason,
 		Calls: int(p.callCount.Load()), Legs: p.legs.count(),
+		MaxLegs: p.cfg.MaxLegs, Draining: p.draining.Load(), Totals: p.totals.view(),
+		Version: p.cfg.Version, Started: p.started.time(), PortRange: fmt.Sprintf("%d-%d", p.cfg.Low, p.cfg.High),
 		Ports: stats.Ports, FreePorts: stats.FreePorts,
 		Routes: stats.Routes, KernelRoutes: stats.Offloaded,
 		Packets: control.Packets{Kernel: stats.Kernel.Copies, User: stats.User.Copies},
 		Drops:   make(map[string]uint64, len(stats.User.Drops)),
+	}
+	if p.cfg.Store != nil {
+		if err := p.cfg.Store.Health(); err != nil {
+			s.Trouble = err.Error()
+		}
 	}
 	for reason, n := range stats.User.Drops {
 		s.Drops[mux.Drop(reason).String()] = n + stats.Kernel.Drops[reason]

@@ -36,15 +36,17 @@ func (w *work) onLeg(l *leg, edit func(*change)) bool {
 	if c == nil {
 		return false
 	}
-	t := w.begin(c)
-	edit(t)
-	t.commit()
+	_ = w.run(c, func(t *change) {
+		edit(t)
+		t.commit()
+	})
 	w.unlock(c)
 	return true
 }
 
 // receiveControl takes each message of a datagram to its own leg (TS 24.380 §8.1.1).
 func (w *work) receiveControl(p *mux.Packet) {
+	w.arrived = present()
 	for rest, more := p.Data, true; more; more = len(rest) > 0 {
 		m, after, err := floor.Split(rest)
 		switch rest = after; {
@@ -54,7 +56,10 @@ func (w *work) receiveControl(p *mux.Packet) {
 			w.out.Drop(mux.DropMalformed)
 		default:
 			l := w.plane.controlLeg(p, m.SSRC())
-			if !w.onLeg(l, func(t *change) { t.takeMessage(l, p.Local, p.From, m) }) {
+			if !w.onLeg(l, func(t *change) {
+				t.call.captures.arrived(p, m)
+				t.takeMessage(l, p.Local, p.From, m)
+			}) {
 				w.out.Drop(mux.DropUnknownSSRC)
 			}
 		}
@@ -90,15 +95,19 @@ func (t *change) takeMessage(l *leg, local, from netip.AddrPort, m floor.Message
 		t.keepEarly(l, local, from, m)
 		return
 	}
+	if c.relays() && l.pace.exceeded(t.now) {
+		t.out.Drop(mux.DropRateLimited)
+		return
+	}
 	c.active = t.now
+	t.noteMessage(l, m.Type(), false)
 	switch partner := c.partner(l); {
 	case !c.relays():
-		if l.joined == 0 || c.arbiter.Receive(&t.floor, t.now.time(), l.member(), m) != nil {
-			t.out.Drop(mux.DropUnexpected)
-		}
+		t.arbitrate(l, m)
 	case partner == nil:
 		t.out.Drop(mux.DropNoListener)
 	default:
+		t.timeAccess(m.Type())
 		if t.watch(l, partner, m); !t.send(partner, t.dscp(), m) {
 			t.out.Drop(mux.DropNoListener)
 		}

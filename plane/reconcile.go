@@ -14,6 +14,13 @@ func (t *change) reconcile() {
 	if !t.call.relays() || len(t.edits) == 0 && !t.stale {
 		return
 	}
+	for _, claim := range t.call.claims {
+		if l := claim.source; t.stale && l.liveBurst(claim.ssrc) != nil && claim.isEvicted() {
+			if b := t.edit(l).liveBurst(claim.ssrc); momentOf(b.Talker.Since) == claim.announced {
+				b.Muted = true
+			}
+		}
+	}
 	for _, l := range t.call.legs {
 		for i := range l.Bursts {
 			if b := &l.Bursts[i]; b.live() && !b.Blind && !b.Muted {

@@ -102,7 +102,7 @@ type burst struct {
 	Talker   floor.Talker
 	Warrant  warrant
 	Blind    bool         // granted without an SSRC, as older servers do
-	Muted    bool         // its SSRC already means another call at the destination
+	Muted    bool         // its SSRC means another call, at the destination or by now at the source
 	Sequence uint16       // of its Floor Taken
 	Deaf     []floor.SSRC // the ids of the members that do not hear it, sorted
 	Ended    moment       // it lingers after that
@@ -137,6 +137,14 @@ func (s *session) streams() []stream {
 		return nil
 	}
 	return s.Streams
+}
+
+// answer returns whichever of the two descriptions of l's session was the answer.
+func (s *session) answer(l *leg) string {
+	if s.Offerer == l.Name {
+		return s.Local
+	}
+	return s.Remote
 }
 
 func (s *session) clone() *session {

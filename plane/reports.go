@@ -22,6 +22,18 @@ type reportState struct {
 	ownSSRC  floor.SSRC // of a talker whose speech is given another
 	lastHash uint64
 	lastAt   moment
+	pace     pace
+	rate     uint32 // of the speech's RTP clock
+	rateOf   *session
+}
+
+// clockRate reads the SDP only when that has changed.
+func (r *reportState) clockRate(l *leg) uint32 {
+	if s := l.Agreed; r.rateOf != s {
+		codec, _ := speechCodec(mustDescribe(s.answer(l)))
+		r.rate, r.rateOf = codec.ClockRate(), s
+	}
+	return r.rate
 }
 
 // receiveSharedReport finds the legs that RTCP on a shared port is for. No rule
@@ -102,6 +114,7 @@ func (l *leg) knows(ssrc floor.SSRC) bool {
 // there may be thousands.
 func (t *change) takeReport(l *leg, s *stream, p *mux.Packet) {
 	c, report := t.call, compound(p.Data)
+	c.captures.arrived(p, p.Data)
 	switch framed, whole := report.framing(); {
 	case !framed || !whole && !s.Secure:
 		t.out.Drop(mux.DropMalformed)
@@ -111,6 +124,13 @@ func (t *change) takeReport(l *leg, s *stream, p *mux.Packet) {
 		return
 	case !t.admit(l, s, s.reports(), p.From, !s.RTCPMux && p.Local == s.port(rtcpSide)):
 		t.out.Drop(mux.DropStranger)
+		return
+	}
+	if l.reports == nil {
+		l.reports = new(reportState)
+	}
+	if l.reports.pace.exceeded(t.now) {
+		t.out.Drop(mux.DropRateLimited)
 		return
 	}
 	c.active = t.now
@@ -133,6 +153,7 @@ func (t *change) takeReport(l *leg, s *stream, p *mux.Packet) {
 		if written, ok := c.writtenSSRC(listener); ok && out.Purpose == forSpeech && listener.reports != nil && listener.reports.ownSSRC != 0 {
 			report.renameSubject(written, listener.reports.ownSSRC)
 		}
+		c.captures.sent(to, report)
 		t.out.Send(to, report)
 	})
 	if !heard {
@@ -143,9 +164,6 @@ func (t *change) takeReport(l *leg, s *stream, p *mux.Packet) {
 // noteReport keeps a report's figures, and gives it the SSRC that the leg's
 // speech is given. It returns false for a trunk's repeat.
 func (t *change) noteReport(l *leg, s *stream, report compound) bool {
-	if l.reports == nil {
-		l.reports = new(reportState)
-	}
 	state, hash := l.reports, maphash.Bytes(reportSeed, report)
 	if hash == state.lastHash && t.now.since(state.lastAt) < repeatTime && t.plane.crowded(s) {
 		return false
@@ -160,6 +178,9 @@ func (t *change) noteReport(l *leg, s *stream, report compound) bool {
 			FractionLost: float64(block.FractionLost) / 256,
 			Lost:         int32(block.TotalLost<<8) >> 8, // 24 bits, signed
 			Jitter:       block.Jitter,
+		}
+		if observer := t.plane.cfg.Observer; observer != nil {
+			observer.Reception(state.latest.FractionLost, time.Duration(block.Jitter)*time.Second/time.Duration(state.clockRate(l)))
 		}
 	}
 	if written, ok := t.call.writtenSSRC(l); ok {

@@ -82,6 +82,12 @@ func (t *change) wishLeg(wishes []wish, l *leg) []wish {
 			wishes = t.wishOther(wishes, l, s)
 		}
 		own := wishes[start:]
+		for i := range own {
+			w := &own[i]
+			if w.rate, w.captures, w.blocked = t.plane.packetRate(s), t.call.captures, l.Settings.Blocked; w.blocked {
+				w.targets = nil
+			}
+		}
 		also := func(local, from netip.AddrPort) {
 			for _, w := range own {
 				w.key.Local, w.key.From = local, from

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"mediaproxy/control"
@@ -28,6 +29,9 @@ type terms struct {
 	ssrc           floor.SSRC // of its burst
 	rewrite        bool
 	trunk, opaque  bool
+	blocked        bool
+	rate           uint32 // most packets a second
+	captures       *captures
 	warrant        warrant
 	talker         string // empty if withheld
 	announced, end moment
@@ -52,6 +56,7 @@ type claim struct {
 type route struct {
 	key  mux.Key
 	flow *mux.Flow
+	taps atomic.Pointer[[]tap] // read where packets are, so under no lock
 
 	mu      sync.Mutex
 	claims  []*claim
@@ -126,7 +131,7 @@ func (c *claim) usage() (control.Traffic, mux.Usage) {
 }
 
 // rebuild hands mux the sum of the claims.
-func (r *route) rebuild(p *Plane) {
+func (r *route) rebuild(w *work) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if !r.dirty {
@@ -136,11 +141,13 @@ func (r *route) rebuild(p *Plane) {
 	if r.claims = slices.DeleteFunc(r.claims, func(c *claim) bool { return c.withdrawn }); len(r.claims) == 0 {
 		r.closed = true
 		r.flow.Close()
-		p.routes.Delete(r.key)
+		w.plane.routes.Delete(r.key)
 		return
 	}
-	r.admitAnnouncements()
-	r.flow.Set(r.merge())
+	w.neighbours = r.admitAnnouncements(w.neighbours)
+	merged, served := r.merge()
+	merged.Tap = r.retap(merged, served)
+	r.flow.Set(merged)
 	r.set = true
 }
 
@@ -155,7 +162,8 @@ func (r *route) release(out *mux.Batch) {
 
 // admitAnnouncements evicts the claims that a new announcement has outdated:
 // the SSRC may now be another group's. If none is left, a new burst has begun.
-func (r *route) admitAnnouncements() {
+// It appends the legs of live bursts that it evicts, whose records must say so.
+func (r *route) admitAnnouncements(evicted []floor.SSRC) []floor.SSRC {
 	var newest *claim
 	for _, c := range r.claims {
 		if c.fresh && (newest == nil || c.announced > newest.announced) {
@@ -163,14 +171,16 @@ func (r *route) admitAnnouncements() {
 		}
 	}
 	if newest == nil {
-		return
+		return evicted
 	}
 	stale := newest.announced.add(-staleAfter)
 	silent, continues := momentOf(r.flow.Usage().Last) < stale, false
 	for _, c := range r.claims {
 		lingers := c.end != 0 && c.end <= newest.announced
-		if c != newest && (lingers || silent && c.announced < stale) {
-			c.evicted = true
+		if c != newest && !c.evicted && (lingers || silent && c.announced < stale) {
+			if c.evicted = true; !lingers {
+				evicted = append(evicted, c.source.id)
+			}
 		}
 		continues = continues || !c.evicted && !c.fresh
 		c.fresh = false
@@ -178,12 +188,18 @@ func (r *route) admitAnnouncements() {
 	if !continues {
 		r.burst++
 	}
+	return evicted
+}
+
+func (c *claim) isEvicted() bool {
+	c.route.mu.Lock()
+	defer c.route.mu.Unlock()
+	return c.evicted
 }
 
 // merge joins the targets of the best-warranted claims. If those could mean
 // different talkers there are none: speech must never reach the wrong call.
-func (r *route) merge() mux.Route {
-	var best []*claim
+func (r *route) merge() (_ mux.Route, best []*claim) {
 	for _, c := range r.claims {
 		switch {
 		case c.evicted, len(best) > 0 && c.warrant < best[0].warrant:
@@ -194,17 +210,18 @@ func (r *route) merge() mux.Route {
 		}
 	}
 	if len(best) == 0 || !oneTalker(best) {
-		return mux.Route{Burst: r.burst}
+		return mux.Route{Burst: r.burst}, nil
 	}
 	first := best[0]
-	merged := mux.Route{Targets: first.targets, Trunk: first.trunk, Opaque: first.opaque, Burst: r.burst}
+	merged := mux.Route{Targets: first.targets, Trunk: first.trunk, Opaque: first.opaque, Burst: r.burst, MaxRate: first.rate}
 	if first.rewrite {
 		merged.SSRC, merged.Rewrite = mux.SSRC(first.ssrc), true
 	}
 	if len(best) > 1 {
 		merged.Targets, merged.Trunk = r.union(best), true
 	}
-	return merged
+	merged.Blocked = first.blocked && len(merged.Targets) == 0
+	return merged, best
 }
 
 // oneTalker reports whether the claims are all for the same speech. Only a

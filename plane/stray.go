@@ -13,7 +13,11 @@ import (
 // receiveOwn takes a packet on a media port that one leg has to itself.
 func (w *work) receiveOwn(p *mux.Packet) (verdict mux.Verdict) {
 	l, _ := w.plane.owners.Load(p.Local)
-	if !w.onLeg(l, func(t *change) { verdict = t.takeMedia(l, p) }) {
+	if !w.onLeg(l, func(t *change) {
+		if verdict = t.takeMedia(l, p); verdict == mux.Done && p.Kind != mux.KindRTCP {
+			t.call.captures.arrived(p, p.Data)
+		}
+	}) {
 		w.out.Drop(mux.DropStranger)
 	}
 	return verdict

@@ -69,15 +69,27 @@ func (r *legRecord) state() control.LegState {
 	return control.LegNew
 }
 
-func (c *call) viewFloor() control.Floor {
-	v := control.Floor{Talkers: []control.Talker{}, Queue: []control.Request{}}
+func (c *call) talkers() (talkers []control.Talker) {
 	for _, l := range c.speaking {
 		for i := range l.Bursts {
 			if b := &l.Bursts[i]; b.live() && b.Warrant != byProposal {
-				v.Talkers = append(v.Talkers, control.Talker{Leg: l.Name, User: b.user(l), SSRC: control.SSRC(b.Talker.SSRC)})
+				talkers = append(talkers, b.view(l))
 			}
 		}
 	}
+	return talkers
+}
+
+func (b *burst) view(l *leg) control.Talker {
+	v := control.Talker{Leg: l.Name, User: b.user(l), Alias: b.Talker.Alias, SSRC: control.SSRC(b.Talker.SSRC)}
+	if v.Alias == "" && b.Warrant == byGrant && v.User == l.User {
+		v.Alias = l.Settings.Alias
+	}
+	return v
+}
+
+func (c *call) viewFloor() control.Floor {
+	v := control.Floor{Talkers: append([]control.Talker{}, c.talkers()...), Queue: []control.Request{}}
 	if c.arbiter == nil {
 		return v
 	}

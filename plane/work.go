@@ -3,6 +3,7 @@ package plane
 import (
 	"net/netip"
 
+	"mediaproxy/control"
 	"mediaproxy/floor"
 	"mediaproxy/mux"
 )
@@ -26,6 +27,8 @@ type work struct {
 	closing    []netip.AddrPort // ports to unbind
 	neighbours []floor.SSRC     // legs of other calls whose routes may have to change
 	answered   []*leg           // legs whose early messages are due
+	accesses   []access         // floor requests whose grants are among the letters
+	arrived    moment           // when the datagram at hand was taken up
 
 	wishes []wish               // scratch
 	found  []*leg               // scratch
@@ -36,6 +39,12 @@ type work struct {
 type letter struct {
 	to         mux.Target
 	start, end int
+}
+
+// access is a floor request that has been granted.
+type access struct {
+	role  control.Role
+	asked moment
 }
 
 // withWork lends f a work, and finishes what f left.
@@ -60,21 +69,28 @@ func (w *work) unlock(c *call) {
 
 // Finish implements mux.Receiver. No call may be locked.
 func (w *work) Finish() {
+	for again := true; again; again = len(w.neighbours) > 0 {
+		w.visitNeighbours()
+		w.flush()
+	}
+}
+
+func (w *work) visitNeighbours() {
 	for i := 0; i < len(w.neighbours); i++ {
 		if c := w.plane.legs.get(w.neighbours[i]).lock(); c != nil {
-			t := w.begin(c)
-			t.stale = true
-			t.commit()
+			_ = w.run(c, func(t *change) {
+				t.stale = true
+				t.commit()
+			})
 			w.unlock(c)
 		}
 	}
 	w.neighbours = w.neighbours[:0]
-	w.flush()
 }
 
 func (w *work) flush() {
 	for _, r := range w.dirty {
-		r.rebuild(w.plane)
+		r.rebuild(w)
 	}
 	for _, l := range w.letters {
 		w.out.Send(l.to, w.paper[l.start:l.end])
@@ -82,6 +98,12 @@ func (w *work) flush() {
 	if len(w.letters) > 0 {
 		w.out.Flush()
 	}
+	if observer := w.plane.cfg.Observer; observer != nil {
+		for _, a := range w.accesses {
+			observer.FloorAccess(a.role, present().since(a.asked))
+		}
+	}
+	w.accesses = w.accesses[:0]
 	for _, r := range w.dirty {
 		r.release(w.out)
 	}
@@ -94,7 +116,7 @@ func (w *work) flush() {
 
 // send is the one way out for a control message. It writes the SSRC of this hop
 // (TS 24.380 §4.3.3.1), and reports whether the leg has anywhere to send it.
-func (w *work) send(l *leg, dscp mux.DSCP, m floor.Message) bool {
+func (t *change) send(l *leg, dscp mux.DSCP, m floor.Message) bool {
 	s := l.Agreed.find(forControl)
 	if s == nil {
 		return false
@@ -103,14 +125,16 @@ func (w *work) send(l *leg, dscp mux.DSCP, m floor.Message) bool {
 	if !ok {
 		return false
 	}
-	start := len(w.paper)
-	w.paper = append(w.paper, m...)
+	start := len(t.paper)
+	t.paper = append(t.paper, m...)
 	ssrc := l.id // a peer that does not multiplex only wants it constant
 	if l.Agreed.Multiplexes {
 		ssrc = l.Agreed.PeerSSRC
 	}
-	floor.Message(w.paper[start:]).SetSSRC(ssrc)
-	w.letters = append(w.letters, letter{to, start, len(w.paper)})
+	floor.Message(t.paper[start:]).SetSSRC(ssrc)
+	t.letters = append(t.letters, letter{to, start, len(t.paper)})
+	t.call.captures.sent(to, t.paper[start:])
+	t.noteMessage(l, m.Type(), true)
 	return true
 }
 

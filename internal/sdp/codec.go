@@ -56,6 +56,16 @@ func CodecOf(name string, rate uint32, fmtp string) Codec {
 	return Codec{Encoding: strings.ToUpper(name) + "/" + strconv.FormatUint(uint64(rate), 10), Packing: readPacking(fmtp)}
 }
 
+// ClockRate is that of its RTP timestamps, in Hz: 8,000 unless the section says.
+func (c Codec) ClockRate() uint32 {
+	_, rest, _ := strings.Cut(c.Encoding, "/")
+	digits, _, _ := strings.Cut(rest, "/")
+	if n, err := strconv.ParseUint(digits, 10, 32); err == nil && n > 0 {
+		return uint32(n)
+	}
+	return 8000
+}
+
 // CutPayloadType splits the value of an attribute that is about one payload type.
 func CutPayloadType(name, value string) (payloadType uint8, rest string, ok bool) {
 	switch strings.ToLower(name) {
