@@ -55,8 +55,13 @@ type bpfKey struct {
 	Ssrc      uint32
 	FromPort  uint16
 	LocalPort uint16
-	Local     uint16
-	Any       uint16
+	Scope     uint32
+}
+
+type bpfRoll struct {
+	_        structs.HostLayout
+	Slots    [15]uint32
+	Unlisted uint32
 }
 
 type bpfRoute struct {
@@ -75,7 +80,15 @@ const (
 	bpfRouteFlagROUTE_TRUNK   bpfRouteFlag = 134217728
 	bpfRouteFlagROUTE_OPAQUE  bpfRouteFlag = 268435456
 	bpfRouteFlagROUTE_SILENT  bpfRouteFlag = 536870912
+	bpfRouteFlagROUTE_BLOCKED bpfRouteFlag = 1073741824
+	bpfRouteFlagROUTE_TAP     bpfRouteFlag = 2147483648
 )
+
+type bpfTapped struct {
+	_    structs.HostLayout
+	Key  bpfKey
+	Size uint32
+}
 
 type bpfTarget struct {
 	_  structs.HostLayout
@@ -97,38 +110,50 @@ type bpfTier struct {
 }
 
 type bpfTotals struct {
-	_          structs.HostLayout
-	Copies     uint64
-	Turned     uint64
-	Failed     uint64
-	Repeats    uint64
-	NoListener uint64
+	_             structs.HostLayout
+	Copies        uint64
+	Turned        uint64
+	Failed        uint64
+	Repeats       uint64
+	NoListener    uint64
+	Blocked       uint64
+	RateLimited   uint64
+	StrangerFlood uint64
+	PeerFlood     uint64
+	Untapped      uint64
 }
 
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	bpfMapAllowances     = "allowances"
 	bpfMapBuckets        = "buckets"
 	bpfMapChunks         = "chunks"
 	bpfMapHandovers      = "handovers"
 	bpfMapHops           = "hops"
+	bpfMapLease          = "lease"
 	bpfMapMeters         = "meters"
+	bpfMapPorts          = "ports"
+	bpfMapRoster         = "roster"
 	bpfMapRoutes         = "routes"
+	bpfMapTaps           = "taps"
 	bpfMapTotals         = "totals"
 	bpfProgMediaproxyTc  = "mediaproxy_tc"
 	bpfProgMediaproxyXdp = "mediaproxy_xdp"
 	bpfVarChunkType      = "chunk_type"
+	bpfVarGuarding       = "guarding"
 	bpfVarHandoverType   = "handover_type"
 	bpfVarHashSeed       = "hash_seed"
 	bpfVarHighPort       = "high_port"
-	bpfVarLeaseEnd       = "lease_end"
 	bpfVarLocalCount     = "local_count"
 	bpfVarLocals         = "locals"
 	bpfVarLowPort        = "low_port"
 	bpfVarMeterType      = "meter_type"
+	bpfVarRosterSize     = "roster_size"
 	bpfVarRouteFlagType  = "route_flag_type"
 	bpfVarRouteType      = "route_type"
+	bpfVarTappedType     = "tapped_type"
 	bpfVarTiers          = "tiers"
 )
 
@@ -182,13 +207,18 @@ type bpfProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
-	Buckets   *ebpf.MapSpec `ebpf:"buckets"`
-	Chunks    *ebpf.MapSpec `ebpf:"chunks"`
-	Handovers *ebpf.MapSpec `ebpf:"handovers"`
-	Hops      *ebpf.MapSpec `ebpf:"hops"`
-	Meters    *ebpf.MapSpec `ebpf:"meters"`
-	Routes    *ebpf.MapSpec `ebpf:"routes"`
-	Totals    *ebpf.MapSpec `ebpf:"totals"`
+	Allowances *ebpf.MapSpec `ebpf:"allowances"`
+	Buckets    *ebpf.MapSpec `ebpf:"buckets"`
+	Chunks     *ebpf.MapSpec `ebpf:"chunks"`
+	Handovers  *ebpf.MapSpec `ebpf:"handovers"`
+	Hops       *ebpf.MapSpec `ebpf:"hops"`
+	Lease      *ebpf.MapSpec `ebpf:"lease"`
+	Meters     *ebpf.MapSpec `ebpf:"meters"`
+	Ports      *ebpf.MapSpec `ebpf:"ports"`
+	Roster     *ebpf.MapSpec `ebpf:"roster"`
+	Routes     *ebpf.MapSpec `ebpf:"routes"`
+	Taps       *ebpf.MapSpec `ebpf:"taps"`
+	Totals     *ebpf.MapSpec `ebpf:"totals"`
 }
 
 // bpfVariableSpecs contains global variables before they are loaded into the kernel.
@@ -196,16 +226,18 @@ type bpfMapSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfVariableSpecs struct {
 	ChunkType     *ebpf.VariableSpec `ebpf:"chunk_type"`
+	Guarding      *ebpf.VariableSpec `ebpf:"guarding"`
 	HandoverType  *ebpf.VariableSpec `ebpf:"handover_type"`
 	HashSeed      *ebpf.VariableSpec `ebpf:"hash_seed"`
 	HighPort      *ebpf.VariableSpec `ebpf:"high_port"`
-	LeaseEnd      *ebpf.VariableSpec `ebpf:"lease_end"`
 	LocalCount    *ebpf.VariableSpec `ebpf:"local_count"`
 	Locals        *ebpf.VariableSpec `ebpf:"locals"`
 	LowPort       *ebpf.VariableSpec `ebpf:"low_port"`
 	MeterType     *ebpf.VariableSpec `ebpf:"meter_type"`
+	RosterSize    *ebpf.VariableSpec `ebpf:"roster_size"`
 	RouteFlagType *ebpf.VariableSpec `ebpf:"route_flag_type"`
 	RouteType     *ebpf.VariableSpec `ebpf:"route_type"`
+	TappedType    *ebpf.VariableSpec `ebpf:"tapped_type"`
 	Tiers         *ebpf.VariableSpec `ebpf:"tiers"`
 }
 
@@ -229,23 +261,33 @@ func (o *bpfObjects) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
-	Buckets   *ebpf.Map `ebpf:"buckets"`
-	Chunks    *ebpf.Map `ebpf:"chunks"`
-	Handovers *ebpf.Map `ebpf:"handovers"`
-	Hops      *ebpf.Map `ebpf:"hops"`
-	Meters    *ebpf.Map `ebpf:"meters"`
-	Routes    *ebpf.Map `ebpf:"routes"`
-	Totals    *ebpf.Map `ebpf:"totals"`
+	Allowances *ebpf.Map `ebpf:"allowances"`
+	Buckets    *ebpf.Map `ebpf:"buckets"`
+	Chunks     *ebpf.Map `ebpf:"chunks"`
+	Handovers  *ebpf.Map `ebpf:"handovers"`
+	Hops       *ebpf.Map `ebpf:"hops"`
+	Lease      *ebpf.Map `ebpf:"lease"`
+	Meters     *ebpf.Map `ebpf:"meters"`
+	Ports      *ebpf.Map `ebpf:"ports"`
+	Roster     *ebpf.Map `ebpf:"roster"`
+	Routes     *ebpf.Map `ebpf:"routes"`
+	Taps       *ebpf.Map `ebpf:"taps"`
+	Totals     *ebpf.Map `ebpf:"totals"`
 }
 
 func (m *bpfMaps) Close() error {
 	return _BpfClose(
+		m.Allowances,
 		m.Buckets,
 		m.Chunks,
 		m.Handovers,
 		m.Hops,
+		m.Lease,
 		m.Meters,
+		m.Ports,
+		m.Roster,
 		m.Routes,
+		m.Taps,
 		m.Totals,
 	)
 }
@@ -255,16 +297,18 @@ func (m *bpfMaps) Close() error {
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfVariables struct {
 	ChunkType     *ebpf.Variable `ebpf:"chunk_type"`
+	Guarding      *ebpf.Variable `ebpf:"guarding"`
 	HandoverType  *ebpf.Variable `ebpf:"handover_type"`
 	HashSeed      *ebpf.Variable `ebpf:"hash_seed"`
 	HighPort      *ebpf.Variable `ebpf:"high_port"`
-	LeaseEnd      *ebpf.Variable `ebpf:"lease_end"`
 	LocalCount    *ebpf.Variable `ebpf:"local_count"`
 	Locals        *ebpf.Variable `ebpf:"locals"`
 	LowPort       *ebpf.Variable `ebpf:"low_port"`
 	MeterType     *ebpf.Variable `ebpf:"meter_type"`
+	RosterSize    *ebpf.Variable `ebpf:"roster_size"`
 	RouteFlagType *ebpf.Variable `ebpf:"route_flag_type"`
 	RouteType     *ebpf.Variable `ebpf:"route_type"`
+	TappedType    *ebpf.Variable `ebpf:"tapped_type"`
 	Tiers         *ebpf.Variable `ebpf:"tiers"`
 }
 

@@ -11,7 +11,7 @@ import (
 	"mediaproxy/mux"
 )
 
-//go:generate go tool bpf2go -cc clang-14 -strip llvm-strip-14 -tags linux -type target -type key -type route -type chunk -type handover -type route_flag bpf bpf/programs.c -- -mcpu=v3 -fno-strict-aliasing -Wall -Werror -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu
+//go:generate go tool bpf2go -cc clang-14 -strip llvm-strip-14 -tags linux -type target -type key -type route -type chunk -type handover -type tapped -type route_flag bpf bpf/programs.c -- -mcpu=v3 -fno-strict-aliasing -Wall -Werror -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu
 
 // Mode says which programs forward.
 type Mode string
@@ -31,7 +31,23 @@ type Config struct {
 	Low, High uint16       // the port range
 	MaxRoutes int          // sizes the maps; 0 means 200,000
 	Mode      Mode         // empty means Auto
+	Pins      Pins
 	Log       *slog.Logger
+}
+
+// DefaultPinDir is the folder that the proxies of a host share.
+const DefaultPinDir = "/sys/fs/bpf/mediaproxy"
+
+// Pins says where a kernel path outlives its process.
+type Pins struct {
+	// Dir is a folder of a BPF file system, or empty for none. What earlier
+	// processes left there forwards until Restored, and then goes.
+	Dir string
+	// Shared means that other proxies use Dir too. Their pins stay, unless they
+	// claim the same ports or their lease has run out.
+	Shared bool
+	// Keep leaves this process's own path there, for the next one.
+	Keep bool
 }
 
 var _ mux.Offload = (*Path)(nil)

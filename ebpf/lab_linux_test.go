@@ -3,12 +3,15 @@ package ebpf
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net"
 	"net/netip"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -29,7 +32,12 @@ const (
 	quiet = 30 * time.Millisecond
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) {
+	if os.Getenv(victimVariable) != "" {
+		panic(runVictim())
+	}
+	goleak.VerifyTestMain(m)
+}
 
 // lab is a proxy's host and its peers' host.
 type lab struct {
@@ -136,6 +144,7 @@ type proxy struct {
 	path         *Path // nil for the Go path alone
 	port4, port6 netip.AddrPort
 	unrouted     atomic.Int64 // datagrams that reached Go and had no route
+	tapped       tapLog
 	closed       bool
 }
 
@@ -146,15 +155,28 @@ func newProxy(t testing.TB) *proxy {
 	return l.start(l.config(), attachBest)
 }
 
-// start starts a proxy; with no attacher, on the Go path alone.
+// start starts a proxy that has nothing to restore; with no attacher, on the Go path alone.
 func (l *lab) start(cfg Config, attach attacher) *proxy {
 	l.Helper()
-	p := &proxy{lab: l}
-	muxConfig := mux.Config{Addrs: cfg.Addrs, Low: cfg.Low, High: cfg.High, Workers: 1, Log: cfg.Log}
-	if attach != nil {
-		p.path = l.load(cfg, attach)
-		muxConfig.Offload = p.path
+	p := l.begin(cfg, attach)
+	p.mux.Restored()
+	return p
+}
+
+// begin is start up to the restoring of calls.
+func (l *lab) begin(cfg Config, attach attacher) *proxy {
+	l.Helper()
+	if attach == nil {
+		return l.serve(cfg, nil)
 	}
+	return l.serve(cfg, l.load(cfg, attach))
+}
+
+func (l *lab) serve(cfg Config, offload mux.Offload) *proxy {
+	l.Helper()
+	p := &proxy{lab: l}
+	p.path, _ = offload.(*Path)
+	muxConfig := mux.Config{Addrs: cfg.Addrs, Low: cfg.Low, High: cfg.High, Workers: 1, Offload: offload, Tap: p.tapped.add, Log: cfg.Log}
 	l.must(l.Proxy.Do(func() (err error) {
 		p.mux, err = mux.New(muxConfig)
 		return err
@@ -162,7 +184,34 @@ func (l *lab) start(cfg Config, attach attacher) *proxy {
 	p.mux.Start(func(*mux.Batch) mux.Receiver { return p })
 	l.Cleanup(p.stop)
 	p.port4, p.port6 = p.bind(l.Proxy.IP4), p.bind(l.Proxy.IP6)
+	p.mux.Know(l.Peers.IP4)
+	p.mux.Know(l.Peers.IP6)
 	return p
+}
+
+// tapLog keeps what a Tap is shown.
+type tapLog struct {
+	mu      sync.Mutex
+	packets []string
+}
+
+func (t *tapLog) add(k mux.Key, packet []byte) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.packets = append(t.packets, fmt.Sprintf("%v %x", k, packet))
+}
+
+// awaitTapped returns the next n packets that were tapped, sorted.
+func (p *proxy) awaitTapped(n int) (packets []string) {
+	p.Helper()
+	p.eventually("the packets are tapped", func() bool {
+		p.tapped.mu.Lock()
+		defer p.tapped.mu.Unlock()
+		packets, p.tapped.packets = append(packets, p.tapped.packets...), nil
+		return len(packets) >= n
+	})
+	slices.Sort(packets)
+	return packets
 }
 
 func (p *proxy) stop() {
@@ -181,12 +230,8 @@ func (p *proxy) end() {
 
 // turned returns how many copies XDP has sent.
 func (p *proxy) turned() (n int) {
-	var perCPU []bpfTotals
 	if p.path != nil {
-		p.must(p.path.objects.Totals.Lookup(uint32(0), &perCPU))
-	}
-	for _, t := range perCPU {
-		n += int(t.Turned)
+		n = int(p.path.totals().Turned)
 	}
 	return n
 }
@@ -263,14 +308,19 @@ type peer struct {
 
 func (l *lab) peer(e *hosts.End, addr netip.Addr) *peer {
 	l.Helper()
-	conn, err := e.ListenUDP(netip.AddrPortFrom(addr, 0))
+	return l.peerAt(e, netip.AddrPortFrom(addr, 0))
+}
+
+func (l *lab) peerAt(e *hosts.End, addr netip.AddrPort) *peer {
+	l.Helper()
+	conn, err := e.ListenUDP(addr)
 	l.must(err)
 	l.Cleanup(func() { _ = conn.Close() })
 	raw, err := conn.SyscallConn()
 	l.must(err)
 	l.must(raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 64<<20) }))
 	l.must(err)
-	return &peer{lab: l, conn: conn, addr: netip.AddrPortFrom(addr, conn.LocalAddr().(*net.UDPAddr).AddrPort().Port())}
+	return &peer{lab: l, conn: conn, addr: netip.AddrPortFrom(addr.Addr(), conn.LocalAddr().(*net.UDPAddr).AddrPort().Port())}
 }
 
 func (l *lab) peer4() *peer { return l.peer(l.Peers, l.Peers.IP4) }

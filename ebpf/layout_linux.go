@@ -8,6 +8,12 @@ import (
 	"mediaproxy/mux"
 )
 
+// These have twins in bpf/maps.h.
+const (
+	scopeAny  = 0x80
+	scopeBits = 8
+)
+
 // local is a media address.
 type local struct {
 	addr   netip.Addr
@@ -35,14 +41,30 @@ func (ls locals) key(k mux.Key) (bpfKey, bool) {
 	}
 	key := bpfKey{
 		From: wireAddress(k.From.Addr()), FromPort: wire16(k.From.Port()),
-		Local: uint16(i), LocalPort: wire16(k.Local.Port()),
+		Scope: uint32(i), LocalPort: wire16(k.Local.Port()),
 	}
 	if k.Any {
-		key.Any = 1
+		key.Scope |= scopeAny
 	} else {
 		key.Ssrc = wire32(uint32(k.SSRC))
 	}
 	return key, true
+}
+
+// muxKey undoes key.
+func (ls locals) muxKey(k *bpfKey) mux.Key {
+	return mux.Key{
+		Local: netip.AddrPortFrom(ls[k.Scope&^scopeAny].addr, wire16(k.LocalPort)),
+		From:  netip.AddrPortFrom(addrOf(&k.From.Word), wire16(k.FromPort)),
+		SSRC:  mux.SSRC(wire32(k.Ssrc)), Any: k.Scope&scopeAny != 0,
+	}
+}
+
+// key leaves out the rate, which a route keeps in its key.
+func (r *bpfRoute) key() bpfKey {
+	key := r.Key
+	key.Scope &= 1<<scopeBits - 1
+	return key
 }
 
 func wireTarget(t mux.Target, local int, hop hopID) bpfTarget {
@@ -55,10 +77,9 @@ func wireTarget(t mux.Target, local int, hop hopID) bpfTarget {
 
 // target undoes wireTarget.
 func (ls locals) target(t *bpfTarget) mux.Target {
-	to := netip.AddrFrom16(*(*[16]byte)(unsafe.Pointer(&t.To.Word))).Unmap()
 	return mux.Target{
 		Local: netip.AddrPortFrom(ls[t.Local].addr, wire16(t.LocalPort)),
-		To:    netip.AddrPortFrom(to, wire16(t.ToPort)),
+		To:    netip.AddrPortFrom(addrOf(&t.To.Word), wire16(t.ToPort)),
 		DSCP:  mux.DSCP(t.Tos >> 2),
 	}
 }
@@ -66,6 +87,11 @@ func (ls locals) target(t *bpfTarget) mux.Target {
 func wireAddress(addr netip.Addr) (a bpfAddress) {
 	*(*[16]byte)(unsafe.Pointer(&a.Word)) = addr.As16()
 	return a
+}
+
+// addrOf undoes wireAddress.
+func addrOf(words *[4]uint32) netip.Addr {
+	return netip.AddrFrom16(*(*[16]byte)(unsafe.Pointer(words))).Unmap()
 }
 
 // wire16 converts between host and network byte order, either way.

@@ -31,8 +31,20 @@ func TestLoadSaysWhyItCannot(t *testing.T) {
 	}
 }
 
-// loadWith loads from a thread that has only the given capabilities.
+var threeCapabilities = []uint{unix.CAP_BPF, unix.CAP_PERFMON, unix.CAP_NET_ADMIN}
+
 func (l *lab) loadWith(capabilities ...uint) error {
+	return l.with(capabilities, func() error {
+		path, err := Load(l.config())
+		if err != nil {
+			return err
+		}
+		return path.Close()
+	})
+}
+
+// with calls f on a thread that has only the given capabilities.
+func (l *lab) with(capabilities []uint, f func() error) error {
 	return l.Proxy.Do(func() error {
 		runtime.LockOSThread()
 		defer runtime.UnlockOSThread()
@@ -46,17 +58,13 @@ func (l *lab) loadWith(capabilities ...uint) error {
 		}
 		l.must(unix.Capset(&header, &few[0]))
 		defer func() { l.must(unix.Capset(&header, &all[0])) }()
-		path, err := Load(l.config())
-		if err != nil {
-			return err
-		}
-		return path.Close()
+		return f()
 	})
 }
 
 func TestThreeCapabilitiesAreNeededAndEnough(t *testing.T) {
 	l := newLab(t)
-	l.must(l.loadWith(unix.CAP_BPF, unix.CAP_PERFMON, unix.CAP_NET_ADMIN))
+	l.must(l.loadWith(threeCapabilities...))
 	const want = "no privilege to load BPF programs: run as root, or grant CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN"
 	if err := l.loadWith(); err == nil || err.Error() != want {
 		t.Errorf("got %v, want %q", err, want)
@@ -124,18 +132,18 @@ func TestTwoProxiesShareADevice(t *testing.T) {
 	}
 }
 
+// abandoned is an attachment whose process does not live to remove it.
+type abandoned struct{ attachment }
+
+func (abandoned) detach() error { return nil }
+
 func TestTheFilterOfADeadProxyIsRemoved(t *testing.T) {
 	l := newLab(t)
 	l.introduce(l.Peers.IP4)
 	// A killed process loses its claim, and never deletes its filter.
-	var orphan *filter
 	dead := l.start(l.config(), func(h *host, program *ebpf.Program, d device) (attachment, error) {
 		a, err := attachFilter(h, program, d)
-		if err == nil {
-			orphan = a.Closer.(*filter)
-			a.Closer = orphan.claim
-		}
-		return a, err
+		return abandoned{a}, err
 	})
 	talker, listener := l.peer4(), l.peer4()
 	dead.relay(talker, listener.addr)
@@ -156,7 +164,7 @@ func TestRoutesLastOnlyAsLongAsTheLease(t *testing.T) {
 	talker, listener := p.peer4(), p.peer4()
 	p.relay(talker, listener.addr)
 	p.eventually("a packet finds the lease run out", func() bool {
-		p.must(p.path.objects.LeaseEnd.Set(uint64(1)))
+		p.path.lease.items[0].Store(1)
 		listener.hears(talker.talk(p.port4, 1)...)
 		return p.mux.Stats().User.Copies > 0
 	})

@@ -110,6 +110,12 @@ var parityCases = []parityCase{
 	{name: "mixed fan-out", to: slices.Repeat([]int{4, 6, 6, 4, 4}, 7), payloads: speech(1, 2), taken: 2},
 	{name: "exactly one chunk", to: slices.Repeat([]int{4}, chunkTargets+1), taken: 1},
 	{name: "no listener", to: []int{}, taken: 1},
+	{name: "blocked", to: []int{}, route: mux.Route{Blocked: true, Tap: true}, taken: 1},
+	{name: "tapped", route: mux.Route{Tap: true, Trunk: true, Rewrite: true, SSRC: 7}, payloads: sized(13, 13, 221, 1501), taken: 3},
+	{name: "tapped, any SSRC", any: true, route: mux.Route{Tap: true, Opaque: true}, payloads: [][]byte{{}, {1}}, taken: 2},
+	{name: "within its rate", route: mux.Route{MaxRate: 3, Trunk: true}, payloads: speech(1, 1, 1, 2, 3), taken: 3},
+	{name: "the highest rate", route: mux.Route{MaxRate: mux.RateCeiling}, payloads: speech(1, 2), taken: 2},
+	{name: "no rate", route: mux.Route{MaxRate: mux.RateCeiling + 2}, payloads: speech(1, 2), taken: 2},
 	{name: "rewrite", route: rewrite, taken: 1},
 	{name: "any SSRC", any: true, payloads: [][]byte{rtpPacket(1, 1, 9), rtpPacket(0, 2, 9)}, taken: 2},
 	{name: "another SSRC", payloads: [][]byte{rtpPacket(talkerSSRC+1, 1, 9)}},
@@ -146,6 +152,8 @@ type outcome struct {
 	frames              [][]byte
 	packets, bytes      uint64
 	repeats, noListener uint64
+	blocked             uint64
+	tapped              []string
 }
 
 func TestEveryPathSendsTheSameBytes(t *testing.T) {
@@ -263,6 +271,9 @@ func (c parityCase) run(p *proxy, w *wire, from netip.AddrPort, unfinished bool)
 		return after.User.Drops[d] + after.Kernel.Drops[d] - before.User.Drops[d] - before.Kernel.Drops[d]
 	}
 	o.packets, o.bytes, o.repeats, o.noListener = usage.Packets, usage.Bytes, dropped(mux.DropRepeat), dropped(mux.DropNoListener)
+	if o.blocked = dropped(mux.DropBlocked); c.route.Tap {
+		o.tapped = p.awaitTapped(c.taken)
+	}
 	if len(o.frames) != copies || o.packets != uint64(c.taken) {
 		p.Errorf("%s: %d packets became %d frames, want %d and %d", c.name, o.packets, len(o.frames), c.taken, copies)
 	}
@@ -274,7 +285,7 @@ func (c parityCase) run(p *proxy, w *wire, from netip.AddrPort, unfinished bool)
 		p.Errorf("%s: the kernel sent %d copies, want %d", c.name, got, copies)
 	}
 	turned := 0
-	if xdp && len(c.to) == 1 && !unfinished {
+	if xdp && len(c.to) == 1 && !unfinished && !c.route.Tap {
 		turned = copies - c.large
 	}
 	if got := p.turned() - turnedBefore; got != turned {

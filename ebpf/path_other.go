@@ -25,3 +25,15 @@ func (*Path) Mode() Mode { return "" }
 
 // Close has nothing to release.
 func (*Path) Close() error { return nil }
+
+// Halt has nothing to stop.
+func (*Path) Halt() {}
+
+// Leftovers are the pins of earlier processes, which only Linux has.
+type Leftovers = Path
+
+// FindLeftovers finds none on this system.
+func FindLeftovers(Config) *Leftovers { return nil }
+
+// Unload finds nothing to remove on this system.
+func Unload(Config) (removed []string, err error) { return nil, nil }

@@ -25,7 +25,7 @@ type pool[T any] struct {
 }
 
 func newPool[T any](items *segmented[T], what string) *pool[T] {
-	return &pool[T]{segmented: items, what: what, next: 1, end: items.outer.MaxEntries() * items.spec.MaxEntries, wake: newSignal()}
+	return &pool[T]{segmented: items, what: what, next: 1, end: items.capacity(), wake: newSignal()}
 }
 
 func (p *pool[T]) take() (uint32, error) {

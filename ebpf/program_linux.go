@@ -25,9 +25,8 @@ const (
 	minChunks = 16 * mux.MaxTargets / chunkTargets
 )
 
-// loadProgram sizes the maps, and loads them and the programs into the kernel.
-// It returns the maps' descriptions.
-func loadProgram(cfg Config, shape indexShape, objects *bpfObjects) (map[string]*ebpf.MapSpec, error) {
+// newSpec sizes the maps and configures the programs.
+func newSpec(cfg Config, shape indexShape) (*ebpf.CollectionSpec, error) {
 	switch {
 	case len(cfg.Addrs) > maxLocals:
 		return nil, fmt.Errorf("the kernel path takes at most %d media addresses, not %d", maxLocals, len(cfg.Addrs))
@@ -48,6 +47,8 @@ func loadProgram(cfg Config, shape indexShape, objects *bpfObjects) (map[string]
 		m.MaxEntries = (uint32(items) + m.InnerMap.MaxEntries - 1) / m.InnerMap.MaxEntries
 	}
 	spec.Maps[bpfMapBuckets].MaxEntries = shape.buckets()
+	spec.Maps[bpfMapPorts].MaxEntries = uint32(len(cfg.Addrs)) * portWords
+	spec.Maps[bpfMapRoster].MaxEntries = rosterSize(cfg.MaxRoutes)
 	var addrs [maxLocals]bpfAddress
 	for i, addr := range cfg.Addrs {
 		addrs[i] = wireAddress(addr)
@@ -57,6 +58,7 @@ func loadProgram(cfg Config, shape indexShape, objects *bpfObjects) (map[string]
 		spec.Variables[bpfVarLocalCount].Set(uint32(len(cfg.Addrs))),
 		spec.Variables[bpfVarTiers].Set(shape.tiers),
 		spec.Variables[bpfVarHashSeed].Set(shape.seed),
+		spec.Variables[bpfVarRosterSize].Set(rosterSize(cfg.MaxRoutes)),
 		spec.Variables[bpfVarLowPort].Set(cfg.Low),
 		spec.Variables[bpfVarHighPort].Set(cfg.High),
 	)
@@ -67,10 +69,7 @@ func loadProgram(cfg Config, shape indexShape, objects *bpfObjects) (map[string]
 	if features.HaveProgramHelper(ebpf.XDP, asm.FnXdpGetBuffLen) != nil {
 		spec.Programs[bpfProgMediaproxyXdp].Flags &^= unix.BPF_F_XDP_HAS_FRAGS
 	}
-	if err := spec.LoadAndAssign(objects, nil); err != nil {
-		return nil, fmt.Errorf("the kernel refused the BPF program: %w", err)
-	}
-	return spec.Maps, nil
+	return spec, nil
 }
 
 // checkKernel names the usual obstacles, which the loader would report obscurely.
@@ -123,4 +122,4 @@ func mapArray[T any](m *ebpf.Map) (sharedArray[T], error) {
 	return sharedArray[T]{unsafe.Slice((*T)(unsafe.Pointer(&memory[0])), m.MaxEntries()), memory}, nil
 }
 
-func (a *sharedArray[T]) Close() error { return unix.Munmap(a.memory) }
+func (a sharedArray[T]) Close() error { return unix.Munmap(a.memory) }

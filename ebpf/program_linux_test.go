@@ -48,7 +48,7 @@ func TestACarriedSumStaysRight(t *testing.T) {
 // mapBytes is the kernel's memory for all of the maps.
 func (p *proxy) mapBytes() (total uint64) {
 	o, routes := p.path.objects, p.path.routes
-	for _, m := range slices.Concat([]*ebpf.Map{o.Routes, o.Chunks, o.Meters, o.Buckets, o.Hops, o.Totals, o.Handovers},
+	for _, m := range slices.Concat([]*ebpf.Map{o.Routes, o.Chunks, o.Meters, o.Buckets, o.Hops, o.Totals, o.Handovers, o.Taps, o.Lease, o.Ports, o.Roster, o.Allowances},
 		routes.records.maps(), routes.lists.chunks.maps(), p.path.meters.maps()) {
 		info, err := m.Info()
 		p.must(err)
@@ -66,7 +66,7 @@ func (s *segmented[T]) maps() (maps []*ebpf.Map) {
 }
 
 func TestMapsAreSmallUntilUsed(t *testing.T) {
-	for maxRoutes, megabytes := range map[int]uint64{defaultMaxRoutes: 8, 2_000_000: 27} {
+	for maxRoutes, megabytes := range map[int]uint64{defaultMaxRoutes: 10, 2_000_000: 39} {
 		l := newLab(t)
 		cfg := l.config()
 		cfg.MaxRoutes = maxRoutes

@@ -77,6 +77,9 @@ func (t *routeTable) write(key bpfKey, in *installed) error {
 		return err
 	}
 	value := bpfRoute{Key: key, Flags: uint32(routeFlags(in.route)) | in.meter, Ssrc: wire32(uint32(in.route.SSRC))}
+	if in.route.MaxRate <= mux.RateCeiling {
+		value.Key.Scope |= in.route.MaxRate << scopeBits
+	}
 	ways := t.hops.acquire(in.route.Targets)
 	targets := make([]bpfTarget, len(ways))
 	for i, target := range in.route.Targets {
@@ -110,7 +113,7 @@ func (t *routeTable) publish(value *bpfRoute, in *installed) error {
 	if in.record != 0 {
 		in.place.repoint(id)
 		t.records.retire(in.record)
-	} else if in.place, err = t.index.insert(&value.Key, id); err != nil {
+	} else if in.place, err = t.index.insert(new(value.key()), id); err != nil {
 		t.records.retire(id)
 		return err
 	}
@@ -149,6 +152,12 @@ func routeFlags(r mux.Route) (flags bpfRouteFlag) {
 	}
 	if r.Opaque {
 		flags |= bpfRouteFlagROUTE_OPAQUE
+	}
+	if r.Blocked {
+		flags |= bpfRouteFlagROUTE_BLOCKED
+	}
+	if r.Tap {
+		flags |= bpfRouteFlagROUTE_TAP
 	}
 	if len(r.Targets) == 0 {
 		flags |= bpfRouteFlagROUTE_SILENT

@@ -17,6 +17,7 @@ type segmented[T any] struct {
 	outer    *ebpf.Map
 	spec     *ebpf.MapSpec // of a segment
 	segments atomic.Pointer[[]segment[T]]
+	added    func(int, *ebpf.Map) // is shown each segment before its use
 
 	growing sync.Mutex
 	wanted  atomic.Uint32 // an id that should be within reach soon
@@ -28,18 +29,19 @@ type segment[T any] struct {
 	kernel *ebpf.Map
 }
 
-func newSegmented[T any](outer *ebpf.Map, spec *ebpf.MapSpec) (*segmented[T], error) {
-	s := &segmented[T]{outer: outer, spec: spec, wake: newSignal()}
+func (s segment[T]) Close() error { return errors.Join(s.sharedArray.Close(), s.kernel.Close()) }
+
+// newSegmented returns an array that has no segment yet.
+func newSegmented[T any](outer *ebpf.Map, spec *ebpf.MapSpec, added func(int, *ebpf.Map)) *segmented[T] {
+	s := &segmented[T]{outer: outer, spec: spec, added: added, wake: newSignal()}
 	s.segments.Store(new([]segment[T]))
-	return s, s.growTo(0)
+	return s
 }
 
-func (s *segmented[T]) Close() (err error) {
-	for _, part := range *s.segments.Load() {
-		err = errors.Join(err, part.Close(), part.kernel.Close())
-	}
-	return err
-}
+func (s *segmented[T]) Close() error { return closeAll(*s.segments.Load()) }
+
+// capacity is how many items there can be.
+func (s *segmented[T]) capacity() uint32 { return s.outer.MaxEntries() * s.spec.MaxEntries }
 
 // length is how many items there are so far.
 func (s *segmented[T]) length() uint32 { return uint32(len(*s.segments.Load())) * s.spec.MaxEntries }
@@ -80,25 +82,42 @@ func (s *segmented[T]) growAhead(done <-chan struct{}) {
 	}
 }
 
+// growTo adds segments until there is one for id.
 func (s *segmented[T]) growTo(id uint32) error {
 	s.growing.Lock()
 	defer s.growing.Unlock()
-	for id >= s.length() {
+	var added []*ebpf.Map
+	for n := s.length(); id >= n; n += s.spec.MaxEntries {
 		kernel, err := ebpf.NewMap(s.spec)
 		if err != nil {
-			return fmt.Errorf("extend %v: %w", s.outer, err)
+			return errors.Join(fmt.Errorf("extend %v: %w", s.outer, err), closeAll(added))
 		}
-		array, err := mapArray[T](kernel)
-		if err != nil {
-			return errors.Join(err, kernel.Close())
-		}
-		segments := *s.segments.Load()
-		if err := s.outer.Put(uint32(len(segments)), kernel); err != nil {
-			return errors.Join(fmt.Errorf("extend %v: %w", s.outer, err), array.Close(), kernel.Close())
-		}
-		segments = append(segments, segment[T]{array, kernel})
-		s.segments.Store(&segments)
+		added = append(added, kernel)
 	}
+	return s.add(added)
+}
+
+// add appends maps as segments, all or none, and owns them from now on. Entering
+// one waits for the programs that are running, so they all wait together.
+func (s *segmented[T]) add(maps []*ebpf.Map) error {
+	segments := *s.segments.Load()
+	parts, errs := make([]segment[T], len(maps)), make([]error, len(maps))
+	var entering sync.WaitGroup
+	for i, kernel := range maps {
+		parts[i].kernel = kernel
+		if parts[i].sharedArray, errs[i] = mapArray[T](kernel); errs[i] == nil {
+			entering.Go(func() { errs[i] = s.outer.Put(uint32(len(segments)+i), kernel) })
+		}
+	}
+	entering.Wait()
+	if err := errors.Join(errs...); err != nil {
+		_ = closeAll(parts) // some may not be mapped
+		return fmt.Errorf("extend %v: %w", s.outer, err)
+	}
+	for i, kernel := range maps {
+		s.added(len(segments)+i, kernel)
+	}
+	s.segments.Store(new(append(segments, parts...)))
 	return nil
 }
 

@@ -12,9 +12,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// attachXDP puts the program in a device's driver. Its error is a reason that an
-// operator can act on.
-func attachXDP(host *host, program *ebpf.Program, d device, mode Mode) (link.Link, error) {
+// attachXDP puts the program in a device's driver, or takes the place that an
+// earlier process had there. Its error is a reason that an operator can act on.
+func attachXDP(host *host, program *ebpf.Program, d device, mode Mode, earlier *predecessors) (attachment, error) {
 	l, err := host.handle.LinkByIndex(d.index)
 	if err != nil {
 		return nil, err
@@ -23,15 +23,22 @@ func attachXDP(host *host, program *ebpf.Program, d device, mode Mode) (link.Lin
 		if err := suitsXDP(host, l); err != nil {
 			return nil, err
 		}
+		// Giving XDP up may reset the link, so a proxy that came later is no reason to.
+		if earlier.count(d, hookXDP) == 0 && countTCPrograms(host, l) > earlier.count(d, hookTCX, hookFilter) {
+			return nil, errors.New("speech would skip the device's TC filters")
+		}
 	} else if l.Type() == "veth" && farEndIsDeaf(d) {
 		return nil, errors.New("the far end of this veth would lose every packet: turn GRO on there")
 	}
-	// A link never displaces another program, and goes with the process. Generic
-	// XDP is not worth having: it runs where TC does, after a copy.
+	if a := earlier.take(d, hookXDP); a != nil {
+		return a, nil
+	}
+	// A link never displaces another program. Generic XDP is not worth having: it
+	// runs where TC does, after a copy.
 	attached, err := link.AttachXDP(link.XDPOptions{Program: program, Interface: d.index, Flags: link.XDPDriverMode})
 	switch {
 	case err == nil:
-		return attached, nil
+		return &linked{Link: attached, at: site{hookXDP, d.index}}, nil
 	case l.Attrs().Xdp != nil && l.Attrs().Xdp.Attached:
 		return nil, errors.New("the device has another XDP program")
 	case errors.Is(err, unix.EOPNOTSUPP):
@@ -58,26 +65,22 @@ func suitsXDP(host *host, l netlink.Link) error {
 			return fmt.Errorf("speech would skip the device's %s qdisc", q.Type())
 		}
 	}
-	if hasTCPrograms(host, l) {
-		return errors.New("speech would skip the device's TC filters")
-	}
 	return nil
 }
 
-func hasTCPrograms(host *host, l netlink.Link) bool {
+func countTCPrograms(host *host, l netlink.Link) (n int) {
 	for parent, hook := range map[uint32]ebpf.AttachType{
 		netlink.HANDLE_MIN_INGRESS: ebpf.AttachTCXIngress,
 		netlink.HANDLE_MIN_EGRESS:  ebpf.AttachTCXEgress,
 	} {
-		if filters, _ := host.handle.FilterList(l, parent); len(filters) > 0 {
-			return true
-		}
+		filters, _ := host.handle.FilterList(l, parent)
+		n += len(filters)
 		// This fails on a kernel without TCX.
-		if tcx, err := link.QueryPrograms(link.QueryOptions{Target: l.Attrs().Index, Attach: hook}); err == nil && len(tcx.Programs) > 0 {
-			return true
+		if tcx, err := link.QueryPrograms(link.QueryOptions{Target: l.Attrs().Index, Attach: hook}); err == nil {
+			n += len(tcx.Programs)
 		}
 	}
-	return false
+	return n
 }
 
 // farEndIsDeaf reports whether a veth's far end is known to discard what XDP

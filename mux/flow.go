@@ -224,7 +224,9 @@ func (f *Flow) put(e *entry) {
 	}
 	if err != nil {
 		f.withdraw()
-		f.mux.warnOffload(err)
+		if !errors.Is(err, ErrDeclined) {
+			f.mux.warnOffload(err)
+		}
 	} else if !f.offloaded {
 		f.offloaded = true
 		f.mux.offloaded.Add(1)

@@ -18,12 +18,13 @@ type fakeOffload struct {
 	broken bool
 }
 
-func (*fakeOffload) Start(Sender, Tap)    {}
-func (*fakeOffload) Know(netip.Addr)      {}
-func (*fakeOffload) Forget(netip.Addr)    {}
-func (o *fakeOffload) Adopt(k Key) *Meter { return o.kept[k] }
-func (o *fakeOffload) Restored()          { o.kept = nil }
-func (*fakeOffload) Counts() Counts       { return Counts{} }
+func (*fakeOffload) Start(Sender, Tap)          {}
+func (*fakeOffload) Bound(netip.AddrPort, bool) {}
+func (*fakeOffload) Know(netip.Addr)            {}
+func (*fakeOffload) Forget(netip.Addr)          {}
+func (o *fakeOffload) Adopt(k Key) *Meter       { return o.kept[k] }
+func (o *fakeOffload) Restored()                { o.kept = nil }
+func (*fakeOffload) Counts() Counts             { return Counts{} }
 
 func (o *fakeOffload) NewMeter() *Meter {
 	o.do(func() { o.meters++ })

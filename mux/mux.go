@@ -40,6 +40,7 @@ type Mux struct {
 
 	adoption adoption
 	restored atomic.Bool
+	closed   atomic.Bool
 	bindWait atomic.Int64 // time spent waiting for named ports
 
 	offloaded  atomic.Int64 // routes that the offload has
@@ -73,7 +74,7 @@ func New(cfg Config) (*Mux, error) {
 		if err := checkAddr(addr); err != nil {
 			return nil, err
 		}
-		m.pools = append(m.pools, newPool(uint16(i), addr, cfg.Low, cfg.High))
+		m.pools = append(m.pools, newPool(uint16(i), addr, cfg.Low, cfg.High, cfg.Offload))
 	}
 	m.hold = newHold(&m.common)
 	m.batches.New = func() any { return m.newBatch(&m.common, 0) }
@@ -115,14 +116,14 @@ func (m *Mux) Drain() bool {
 // trickle through from other hosts. Calls are counted: each needs its own
 // Forget. Neither makes a system call.
 func (m *Mux) Know(host netip.Addr) {
-	if m.offload != nil {
+	if m.offload != nil && !m.closed.Load() {
 		m.offload.Know(host)
 	}
 }
 
 // Forget undoes one Know.
 func (m *Mux) Forget(host netip.Addr) {
-	if m.offload != nil {
+	if m.offload != nil && !m.closed.Load() {
 		m.offload.Forget(host)
 	}
 }
@@ -155,6 +156,7 @@ func (m *Mux) Stats() Stats {
 // Close stops the workers and closes every port. The offload keeps its routes;
 // it is the caller's to close, afterwards.
 func (m *Mux) Close() {
+	m.closed.Store(true)
 	for _, p := range m.pools {
 		for i := range p.ports {
 			p.release(p.low+uint16(i), 0)

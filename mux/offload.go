@@ -1,6 +1,12 @@
 package mux
 
-import "net/netip"
+import (
+	"errors"
+	"net/netip"
+)
+
+// ErrDeclined is what Put returns for a route that is not the offload's business.
+var ErrDeclined = errors.New("the offload leaves the route to Go")
 
 // Offload is a mirror of the routes that forwards packets before they reach a
 // socket. It takes what the Go path would forward and sends the same bytes;
@@ -31,6 +37,8 @@ type Offload interface {
 	// without a route may be dropped in a flood, those of other hosts first.
 	Know(netip.Addr)
 	Forget(netip.Addr)
+	// Bound says whether a port is the Mux's. Only such ports are guarded.
+	Bound(port netip.AddrPort, bound bool)
 	// Counts reports the copies that the offload sent, and what it dropped.
 	Counts() Counts
 }

@@ -80,6 +80,7 @@ type pool struct {
 	ports     []atomic.Pointer[port]
 	shortcuts []shortcut
 	bound     atomic.Int64
+	offload   Offload // nil, or told what is bound
 
 	mu       sync.Mutex // guards what follows, and binding
 	restEnds []instant
@@ -88,10 +89,10 @@ type pool struct {
 	up, down int
 }
 
-func newPool(index uint16, addr netip.Addr, low, high uint16) *pool {
+func newPool(index uint16, addr netip.Addr, low, high uint16, offload Offload) *pool {
 	size := int(high-low) + 1
 	return &pool{
-		index: index, addr: addr, low: low, down: size - 1,
+		index: index, addr: addr, low: low, down: size - 1, offload: offload,
 		ports: make([]atomic.Pointer[port], size), shortcuts: make([]shortcut, size), restEnds: make([]instant, size),
 	}
 }
@@ -225,6 +226,7 @@ func (m *Mux) open(p *pool, first int, b Binding) error {
 		if err == nil {
 			p.ports[i].Store(pt)
 			p.bound.Add(1)
+			p.announce(pt, true)
 			err = m.poller.watch(pt)
 		}
 		if err != nil {
@@ -260,7 +262,14 @@ func (p *pool) release(number uint16, rest time.Duration) {
 func (p *pool) close(i int) {
 	if pt := p.ports[i].Swap(nil); pt != nil {
 		p.bound.Add(-1)
+		p.announce(pt, false)
 		pt.close()
+	}
+}
+
+func (p *pool) announce(pt *port, bound bool) {
+	if p.offload != nil {
+		p.offload.Bound(pt.local, bound)
 	}
 }
 

@@ -24,20 +24,24 @@ static __always_inline __u64 mix(__u64 h)
 	return h ^ h >> 32;
 }
 
-// marked returns the id in the slot that has the mark, or 0. It has no branch,
-// which would be mispredicted.
+// below returns a value that fits in so many bits, and 0 for any other. It has no
+// branch, which would be mispredicted.
+static __always_inline __u64 below(__u64 value, const int bits)
+{
+	__s64 fits = value - (1 << bits);
+	barrier_var(fits);
+	fits >>= 63;
+	barrier_var(fits);
+	return value & fits;
+}
+
+// marked returns the id in the slot that has the mark, or 0.
 static __always_inline __u32 marked(const volatile struct bucket *b, __u32 mark)
 {
 	__u64 id = 0;
 #pragma unroll
-	for (int i = 0; i < BUCKET_SLOTS; i++) {
-		__u64 rest = b->slots[i] ^ mark;
-		__s64 below = rest - (1 << ID_BITS);
-		barrier_var(below);
-		below >>= 63;
-		barrier_var(below);
-		id |= rest & below;
-	}
+	for (int i = 0; i < BUCKET_SLOTS; i++)
+		id |= below(b->slots[i] ^ mark, ID_BITS);
 	return id;
 }
 
@@ -48,8 +52,7 @@ __noinline int find_id(const struct key *key)
 	if (!key)
 		return 0;
 	const __u64 *words = (const void *)key;
-	__u32 tail = ((const __u32 *)key)[6];
-	__u64 h = mix(mix(mix(hash_seed ^ words[0]) ^ words[1]) ^ words[2]) ^ tail;
+	__u64 h = mix(mix(mix(hash_seed ^ words[0]) ^ words[1]) ^ words[2]) ^ key->scope;
 
 #pragma nounroll
 	for (int i = 0; i < PROBES; i++) {
@@ -61,7 +64,7 @@ __noinline int find_id(const struct key *key)
 		__u32 id = marked(b, (__u32)h << ID_BITS);
 		const __u64 *found = id ? (void *)route_at(id) : NULL;
 		if (found && found[0] == words[0] && found[1] == words[1] && found[2] == words[2] &&
-		    ((const __u32 *)found)[6] == tail)
+		    (__u8)((const struct key *)found)->scope == key->scope)
 			return id;
 		if (!b->passers)
 			break;

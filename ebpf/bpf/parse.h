@@ -23,7 +23,7 @@ struct datagram {
 	bool ip6, rtp;
 } __attribute__((aligned(8)));
 
-static __always_inline bool find_local(const struct address *a, __u16 *index)
+static __always_inline bool find_local(const struct address *a, __u8 *index)
 {
 	for (__u32 i = 0; i < MAX_LOCALS && i < local_count; i++) {
 		const volatile __be32 *word = locals[i].word;
@@ -82,7 +82,11 @@ static __always_inline bool parse_udp(void *data, void *end, __u32 length, struc
 	d->key.local_port = udp->to;
 	d->check = udp->check;
 	d->pseudo = sum_pseudo(addresses, udp->length);
-	return find_local(&to, &d->key.local);
+	__u8 local;
+	if (!find_local(&to, &local))
+		return false;
+	d->key.scope = local;
+	return true;
 }
 
 // parse_rtp notes whether the datagram is RTP with a payload, as mux judges it.

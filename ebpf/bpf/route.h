@@ -13,7 +13,7 @@ static __always_inline const struct route *find_route(struct datagram *d)
 	int id = d->rtp ? find_id(&d->key) : 0;
 	if (!id) {
 		d->key.ssrc = 0;
-		d->key.any = 1;
+		d->key.scope |= SCOPE_ANY;
 		id = find_id(&d->key);
 	}
 	const struct route *route = id ? route_at(id) : NULL;
@@ -56,6 +56,18 @@ static __always_inline bool repeats(struct meter *m, __u16 seq)
 	return false; // at worst, a listener hears a packet twice
 }
 
+// exceeds reports whether a packet is over the rate, and else charges it.
+static __always_inline bool exceeds(struct meter *m, __u32 rate, __u64 now)
+{
+	if (!rate)
+		return false;
+	__u64 due = max(m->due, now) + SECOND / rate;
+	if (due > now + SECOND)
+		return true;
+	m->due = due;
+	return false;
+}
+
 static __always_inline void count(struct meter *m, __u32 size, __u64 now)
 {
 	__sync_fetch_and_add(&m->packets, 1);
@@ -79,21 +91,21 @@ static __always_inline bool open_books(const struct route *route, struct books *
 	b->meter = meter_at(route->flags & ID_MASK);
 	b->totals = bpf_map_lookup_elem(&totals, &zero);
 	b->now = bpf_ktime_get_ns();
-	return b->meter && b->totals && b->now <= lease_end;
+	return b->meter && b->totals && is_leased(b->now);
 }
 
 // admit enters a packet in the books, after which no other path may have it. It
-// reports false if the packet is to be dropped.
+// reports false if the packet is to be dropped unmetered.
 static __always_inline bool admit(const struct route *route, const struct datagram *d, const struct books *b)
 {
 	if (route->flags & ROUTE_TRUNK && repeats(b->meter, d->seq)) {
 		b->totals->repeats++;
 		return false;
 	}
-	count(b->meter, d->size, b->now);
-	if (route->flags & ROUTE_SILENT) {
-		b->totals->no_listener++;
+	if (exceeds(b->meter, route->key.scope >> SCOPE_BITS, b->now)) {
+		b->totals->rate_limited++;
 		return false;
 	}
+	count(b->meter, d->size, b->now);
 	return true;
 }

@@ -8,7 +8,7 @@
 
 #define XMIT_CONGESTED 2 // NET_XMIT_CN: queued, with a warning
 
-// The room for a payload in a handover must be a constant.
+// The room for a payload in a ring must be a constant.
 #define ROOM_SPEECH 220
 #define ROOM_FRAME 1500
 
@@ -19,31 +19,44 @@ struct fan_out {
 	__u32 list;
 };
 
-static __always_inline bool hand_over_in(const struct frame *f, const struct target *t, __u64 size, const __u32 room)
+static __always_inline bool send_up_in(void *ring, const void *head, const __u32 head_size, const struct frame *f, const __u32 room)
 {
-	struct handover *h = bpf_ringbuf_reserve(&handovers, sizeof(*h) + room, 0);
-	if (!h)
+	void *record = bpf_ringbuf_reserve(ring, head_size + room, 0);
+	if (!record)
 		return false;
-	h->target = *t;
-	h->size = size;
+	__builtin_memcpy(record, __builtin_assume_aligned(head, 4), head_size);
+	__u64 size = f->size;
 	barrier_var(size);
-	if (size > room || (size > 0 && bpf_skb_load_bytes(f->skb, payload_offset(f->ip6), h + 1, size))) {
-		bpf_ringbuf_discard(h, 0);
+	if (size > room || (size > 0 && bpf_skb_load_bytes(f->skb, payload_offset(f->ip6), record + head_size, size))) {
+		bpf_ringbuf_discard(record, 0);
 		return false;
 	}
-	bpf_ringbuf_submit(h, 0);
+	bpf_ringbuf_submit(record, 0);
 	return true;
+}
+
+// send_up puts a head and the payload in a ring.
+static __always_inline bool send_up(void *ring, const void *head, const __u32 head_size, const struct frame *f)
+{
+	return f->size <= ROOM_SPEECH  ? send_up_in(ring, head, head_size, f, ROOM_SPEECH)
+	       : f->size <= ROOM_FRAME ? send_up_in(ring, head, head_size, f, ROOM_FRAME)
+				       : send_up_in(ring, head, head_size, f, MAX_DATAGRAM);
 }
 
 // hand_over leaves one copy to Go, which also counts it.
 static __noinline void hand_over(struct fan_out *out, const struct target *t)
 {
-	const struct frame *f = &out->frame;
-	bool queued = f->size <= ROOM_SPEECH  ? hand_over_in(f, t, f->size, ROOM_SPEECH)
-		      : f->size <= ROOM_FRAME ? hand_over_in(f, t, f->size, ROOM_FRAME)
-					      : hand_over_in(f, t, f->size, MAX_DATAGRAM);
-	if (!queued)
+	struct handover h = {.target = *t, .size = out->frame.size};
+	if (!send_up(&handovers, &h, sizeof(h), &out->frame))
 		out->totals->failed++;
+}
+
+// tap shows Go a packet.
+static __noinline void tap(struct fan_out *out, const struct key *key)
+{
+	struct tapped t = {.key = *key, .size = out->frame.size};
+	if (!send_up(&taps, &t, sizeof(t), &out->frame))
+		out->totals->untapped++;
 }
 
 static long send_clone(__u64 index, struct fan_out *out)

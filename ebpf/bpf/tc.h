@@ -1,6 +1,8 @@
-// The TC ingress program: it forwards what has a route, and lets all else by.
+// The TC ingress program: it forwards what has a route, drops floods, and lets all
+// else by.
 #pragma once
 
+#include "guard.h"
 #include "send.h"
 
 #define PACKET_FOR_HOST 0
@@ -8,8 +10,7 @@
 
 static __always_inline bool parse(struct __sk_buff *skb, struct datagram *d)
 {
-	// A tagged frame comes round again, untagged, on its VLAN's device.
-	if (skb->pkt_type != PACKET_FOR_HOST || skb->vlan_present || skb->gso_size)
+	if (skb->gso_size)
 		return false;
 	__u32 length = skb->len;
 	if (!make_linear(skb, length < MAX_HEADERS ? length : MAX_HEADERS) ||
@@ -19,13 +20,26 @@ static __always_inline bool parse(struct __sk_buff *skb, struct datagram *d)
 	return true;
 }
 
+__noinline int guard_frame(struct __sk_buff *skb)
+{
+	struct stray s = {.packets = skb->gso_size ? skb->len / skb->gso_size + 1 : 1};
+	if (!parse_stray(frame_start(skb), frame_end(skb), &s))
+		return LET_BY;
+	if (skb->gso_segs > 1)
+		s.packets = skb->gso_segs;
+	return is_flood(&s, true) ? TC_ACT_SHOT : LET_BY;
+}
+
 SEC("tc")
 int mediaproxy_tc(struct __sk_buff *skb)
 {
+	// A tagged frame comes round again, untagged, on its VLAN's device.
+	if (skb->pkt_type != PACKET_FOR_HOST || skb->vlan_present)
+		return LET_BY;
 	struct datagram d = {};
 	const struct route *route = parse(skb, &d) ? find_route(&d) : NULL;
 	if (!route)
-		return LET_BY;
+		return guard_frame(skb);
 
 	// If Go has to send the only copy, its sockets are the cheaper way there.
 	struct hop hop = {};
@@ -42,6 +56,15 @@ int mediaproxy_tc(struct __sk_buff *skb)
 
 	if (!admit(route, &d, &books))
 		return TC_ACT_SHOT;
+	if (route->flags & ROUTE_TAP)
+		tap(&out, &d.key);
+	if (route->flags & ROUTE_SILENT) {
+		if (route->flags & ROUTE_BLOCKED)
+			books.totals->blocked++;
+		else
+			books.totals->no_listener++;
+		return TC_ACT_SHOT;
+	}
 	if (route->flags & ROUTE_REWRITE)
 		write_ssrc(frame_start(skb) + payload_offset(d.ip6), frame_end(skb), route->ssrc, &out.frame.payload_sum);
 	if (route->list)

@@ -20,6 +20,18 @@
 // The largest UDP payload that mux reads.
 #define MAX_DATAGRAM 9216
 
+#define SECOND 1000000000u
+
+static __always_inline __u64 min(__u64 a, __u64 b)
+{
+	return a < b ? a : b;
+}
+
+static __always_inline __u64 max(__u64 a, __u64 b)
+{
+	return a > b ? a : b;
+}
+
 // An IPv6 address, or an IPv4 address as ::ffff:a.b.c.d.
 struct address {
 	__be32 word[4];

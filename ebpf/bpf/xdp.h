@@ -1,8 +1,9 @@
 // The XDP program: it turns a packet round in the driver, if its route has one
-// target and that lies behind the same device. All else goes on, as it came, to
-// the TC program.
+// target and that lies behind the same device. It also drops floods. All else goes
+// on, as it came, to the TC program.
 #pragma once
 
+#include "guard.h"
 #include "headers.h"
 #include "route.h"
 
@@ -39,6 +40,12 @@ static __always_inline bool turns_round(const struct xdp_md *xdp, const struct h
 	       eth->to[0] == hop->from[0] && eth->to[1] == hop->from[1] && eth->to[2] == hop->from[2];
 }
 
+__noinline int guard_buffer(struct xdp_md *xdp)
+{
+	struct stray s = {.packets = 1};
+	return parse_stray(buffer_start(xdp), buffer_end(xdp), &s) && is_flood(&s, false) ? XDP_DROP : XDP_PASS;
+}
+
 // With "frags" it attaches whatever the MTU.
 SEC("xdp.frags")
 int mediaproxy_xdp(struct xdp_md *xdp)
@@ -52,9 +59,12 @@ int mediaproxy_xdp(struct xdp_md *xdp)
 	parse_rtp(data, end, &d);
 
 	const struct route *route = find_route(&d);
+	if (!route)
+		return guard_buffer(xdp);
 	struct hop hop;
 	struct books books;
-	if (!route || route->list || !read_hop(&route->last, d.size, &hop) || !turns_round(xdp, &hop))
+	if (route->list || route->flags & (ROUTE_SILENT | ROUTE_TAP) || !read_hop(&route->last, d.size, &hop) ||
+	    !turns_round(xdp, &hop))
 		return XDP_PASS;
 	int sum = sum_buffer(xdp, payload_offset(d.ip6), d.size);
 	if (!is_intact(&d, sum) || !open_books(route, &books))
