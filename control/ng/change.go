@@ -1,6 +1,7 @@
 package ng
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 	"time"
@@ -42,10 +43,7 @@ func (s *Server) move(from, to *call) error {
 		from = &call{}
 	}
 	if to.Priority != from.Priority {
-		priority := to.Priority
-		if priority == "" {
-			priority = control.Normal
-		}
+		priority := cmp.Or(to.Priority, control.Normal)
 		if _, err := s.media.PutCall(s.ctx, to.Name, control.CallSettings{Priority: priority}); err != nil {
 			return err
 		}
@@ -56,6 +54,12 @@ func (s *Server) move(from, to *call) error {
 			old = from.settings(was)
 		}
 		if settings := to.settings(p); settings != old {
+			switch { // the plane keeps a key that is left out
+			case settings.FloorKey == old.FloorKey:
+				settings.FloorKey = nil
+			case settings.FloorKey == nil:
+				settings.FloorKey = &control.FloorKey{}
+			}
 			if _, err := s.media.PutLeg(s.ctx, to.Name, p.Leg, settings); err != nil {
 				return err
 			}
@@ -85,9 +89,6 @@ func (s *Server) release(had, has *call) {
 func (t *change) commit() {
 	if t.before != nil {
 		t.release(t.before, t.call)
-	}
-	for _, p := range t.Parties {
-		p.Settings.FloorKey = nil // the plane keeps it
 	}
 	t.replace(t.before, t.call)
 }

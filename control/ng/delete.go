@@ -81,6 +81,9 @@ func (t *change) reoffers(p *party) bool {
 	if p.Offer == nil || !p.Answered || t.now.Sub(p.Offer.Since) > offerTime {
 		return false
 	}
+	if p.Offer.Crossed && t.now.Sub(p.Offer.Since) > spentTime { // its 491 would have come at once
+		return false
+	}
 	to := t.leg(p.Offer.To)
 	return to != nil && to.Answered
 }

@@ -44,7 +44,7 @@ func (o *own) set(key, value string) error {
 	case "priority":
 		o.priority = control.Priority(normal(value))
 	case "floor-key":
-		parts := strings.Split(value, ":")
+		parts := strings.Split(strings.Clone(value), ":")
 		if len(parts) != 3 {
 			return errors.New("floor-key must be KEY:SALT:MKI, in hex")
 		}
@@ -73,7 +73,7 @@ func (o *own) describe(s *control.LegSettings) {
 	for _, f := range o.member {
 		_ = legSettings.set(s, f.key, f.value) // it was tried when it was read
 	}
-	if o.floorKey != nil {
+	if o.floorKey != nil && (s.FloorKey == nil || *s.FloorKey != *o.floorKey) {
 		s.FloorKey = o.floorKey
 	}
 }
