@@ -115,6 +115,9 @@ func (t *change) withdraw(p *party) error {
 // targets returns the parties that a delete is for.
 func (t *change) targets(r *request, from *party) ([]*party, error) {
 	to, fork := t.tagged(r.toTag), t.fork(from, r.branch)
+	if to != nil && r.fromTag != "" && (from == nil || from.tag() != r.fromTag || from.Peer == to.Leg && to.Peer != from.Leg) {
+		to = nil // it is a losing fork that hangs up, and the caller stays
+	}
 	switch {
 	case to != nil && to.tag() != r.toTag: // a fork that another has replaced on their common ports
 		to.untag(r.toTag)
@@ -127,7 +130,7 @@ func (t *change) targets(r *request, from *party) ([]*party, error) {
 		return nil, errUnknownParty
 	case r.fromTag == "" && r.toTag == "":
 		return t.Parties, nil
-	case from == nil, r.toTag != "" && from.Answered:
+	case from == nil, r.toTag != "" && from.Answered && t.tagged(r.toTag) == nil:
 		return nil, errUnknownParty
 	case from.tag() != r.fromTag:
 		from.untag(r.fromTag)
