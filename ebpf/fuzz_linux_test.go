@@ -113,7 +113,7 @@ func (s subject) try(shape uint16, payload, patches []byte, resize int) string {
 
 	sound := s.build(datagram{from: from, to: key.Local, payload: payload, unfinished: has(unfinishedSum)})
 	patched := s.build(datagram{from: from, to: key.Local, payload: payload, options: has(withOptions)}).patch(patches, resize, has(mendSums))
-	// No patch turns the talker's address and port into the marker's and leaves it its payload.
+	// The marker follows each frame through Go's socket, so once it is out, the frame has been judged.
 	marker, markerFrom := rtpPacket(1, 1, 0), s.peerPort(version(fromIP6), 60000)
 	marker = append(marker, s.Peers.MAC...)
 	defer s.open(s.key(markerFrom, 1), mux.Route{Targets: s.targets(markerFrom)}).Close()
@@ -151,7 +151,7 @@ func (f frame) patch(patches []byte, resize int, mend bool) frame {
 		f.bytes[int(pair[0])%len(f.bytes)] ^= pair[len(pair)-1]
 	}
 	if mend {
-		addresses := f.bytes[ethernetSize+8:][:32]
+		addresses := f.bytes[ethernetSize+8 : min(f.udp, ethernetSize+40)]
 		if ip4 {
 			f.resum()
 			addresses = f.bytes[ethernetSize+12:][:8]

@@ -23,7 +23,7 @@ type legacy struct {
 	meters    []*ebpf.Map // the segments
 	handovers *ebpf.Map
 	meterOf   map[bpfKey]uint32
-	targets   []mux.Target // one for each destination
+	behind    map[hopID][]bpfTarget // the targets behind each next hop
 	// The highest ids in use, as a guide to the room that the same routes will need.
 	lastRoute, lastChunk uint32
 }
@@ -76,11 +76,10 @@ func (l *legacy) readRoutes(f *folder, ls locals, specs map[string]*ebpf.MapSpec
 	}
 	defer index.Close()
 
-	l.meterOf = map[bpfKey]uint32{}
-	seen := map[bpfTarget]bool{}
+	l.meterOf, l.behind = map[bpfKey]uint32{}, map[hopID][]bpfTarget{}
 	note := func(t bpfTarget) {
-		if t.LocalPort, t.ToPort = 0, 0; t.Hop != uint16(noHop) && int(t.Local) < len(ls) && !seen[t] {
-			seen[t], l.targets = true, append(l.targets, ls.target(&t))
+		if hop := hopID(t.Hop); hop != noHop && int(t.Local) < len(ls) {
+			l.behind[hop] = append(l.behind[hop], t)
 		}
 	}
 	for i := range index.items {

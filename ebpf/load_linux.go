@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -80,8 +79,8 @@ func (p *Path) open(cfg Config, attach attacher) error {
 	}
 	p.lease.renew()
 	p.running.Go(func() { every(leaseRenewal, p.done, p.lease.renew) })
-	if targets := old.targets; len(targets) > 0 {
-		p.running.Go(func() { p.holdWays(targets) })
+	if behind := old.behind; len(behind) > 0 {
+		p.running.Go(func() { p.adoptHops(behind) })
 	}
 	if err := p.attach(host, devices, cfg.Mode, attach); err != nil {
 		return err
@@ -204,22 +203,4 @@ func (p *Path) openFeeds() (err error) {
 	p.readers = append(p.readers, p.watcher)
 	p.watcher.start(&p.running, p.done)
 	return nil
-}
-
-// holdWays adopts an earlier process's next hops. It has the host confirm them in
-// batches while the calls are being read, so that their routes find them ready.
-func (p *Path) holdWays(targets []mux.Target) {
-	var ways []*way
-	defer func() { p.hops.release(ways) }()
-	for part := range slices.Chunk(targets, 16*batchSize) {
-		select {
-		case <-p.done:
-			return
-		case <-p.restored:
-			return
-		default:
-			ways = append(ways, p.hops.acquire(part)...)
-		}
-	}
-	p.awaitRestored()
 }

@@ -343,3 +343,20 @@ func TestAChangeOfLayoutHasANewVersion(t *testing.T) {
 		t.Errorf("version %d has sum %#x: %s", layoutVersion, sum, layout)
 	}
 }
+
+func TestAdoptedNextHopsAreCheckedAfterTheStart(t *testing.T) {
+	l := newXDPLab(t)
+	l.introduce(stranger4)
+	l.run(l.Proxy, "ip route add 10.0.0.0/8 via "+l.Peers.IP4.String())
+	cfg, talker, listeners := l.pinnedConfig(TC), l.peer4(), handsets(3)
+	p := l.start(cfg, attachBest)
+	p.relay(talker, listeners...)
+	p.end()
+	l.run(l.Proxy, "ip route add "+listeners[1].Addr().String()+" via "+stranger4.String())
+
+	next := l.begin(cfg, attachBest)
+	l.eventually("the next hop is adopted", func() bool { ways, hops := next.tableSizes(); return ways == 3 && hops == 1 })
+	next.relay(talker, listeners...)
+	next.mux.Restored()
+	l.eventually("the new gateway is found", func() bool { return next.usableHops() == 2 })
+}

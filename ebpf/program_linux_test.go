@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/cilium/ebpf"
 
@@ -111,6 +112,7 @@ func BenchmarkProgram(b *testing.B) {
 	self := p.port4
 	p.relay(p.peer4(), p.peerPort(4, 6000))
 	key, _ := p.path.locals.key(p.key(self, talkerSSRC))
+	key.Scope |= mux.RateCeiling << scopeBits
 	route := bpfRoute{Key: key, Last: wireTarget(mux.Target{Local: self, To: self}, 0, noHop+1)}
 	p.must(p.path.routes.publish(&route, new(installed)))
 	verdict, each, err := p.path.objects.MediaproxyTc.Benchmark(p.testFrame(self, 74), b.N, b.ResetTimer)
@@ -118,6 +120,44 @@ func BenchmarkProgram(b *testing.B) {
 		b.Fatalf("verdict %d, %v", verdict, err)
 	}
 	b.ReportMetric(float64(each.Nanoseconds()), "ns/op")
+}
+
+// BenchmarkFlood times the dropping of a stranger's packet.
+func BenchmarkFlood(b *testing.B) {
+	p := newProxy(b)
+	_, each, err := p.path.objects.MediaproxyTc.Benchmark(p.testFrame(netip.AddrPortFrom(stranger4, 5000), 74), b.N, b.ResetTimer)
+	p.must(err)
+	b.ReportMetric(float64(each.Nanoseconds()), "ns/op")
+}
+
+// BenchmarkRestart times a start that takes over 100,000 routes, each to a host of its own.
+func BenchmarkRestart(b *testing.B) {
+	l := newXDPLab(b)
+	l.run(l.Proxy, "ip route add 10.0.0.0/8 via 198.18.0.2")
+	cfg, listeners := l.pinnedConfig(TC), handsets(100_000)
+	cfg.MaxRoutes = defaultMaxRoutes
+	var loading, restoring time.Duration
+	restart := func() {
+		start := time.Now()
+		p := l.begin(cfg, attachBest)
+		loading += time.Since(start)
+		start = time.Now()
+		for i, to := range listeners {
+			p.open(p.key(l.peerPort(4, 5000), mux.SSRC(i)), mux.Route{Targets: p.targets(to)})
+		}
+		p.mux.Restored()
+		restoring += time.Since(start)
+		p.end()
+	}
+	restart()
+	b.ReportMetric(loading.Seconds()*1000, "ms/first-load")
+	loading, restoring = 0, 0
+	for range b.N {
+		restart()
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(loading.Seconds()*1000/float64(b.N), "ms/load")
+	b.ReportMetric(restoring.Seconds()*1000/float64(b.N), "ms/restore")
 }
 
 func BenchmarkPut(b *testing.B) {

@@ -2,7 +2,11 @@ package ebpf
 
 import (
 	"errors"
+	"maps"
+	"slices"
 	"strconv"
+
+	"mediaproxy/mux"
 )
 
 const leftBehind = "the pins of an earlier process could not all be removed"
@@ -41,6 +45,30 @@ func (p *Path) Restored() {
 	}
 	p.meters.freeKept()
 	close(p.restored)
+}
+
+// adoptHops makes an earlier process's next hops ready while the calls are being
+// read. It asks the host about one target behind each, which also has that
+// neighbour confirmed. The others are taken on trust until the start is over.
+func (p *Path) adoptHops(behind map[hopID][]bpfTarget) {
+	var held []*way
+	defer func() { p.hops.release(held) }()
+	for groups := range slices.Chunk(slices.Collect(maps.Values(behind)), batchSize) {
+		samples := make([]mux.Target, len(groups))
+		for i, group := range groups {
+			samples[i] = p.locals.target(&group[0])
+		}
+		ways := p.hops.acquire(samples)
+		held = append(held, ways...)
+		for i, group := range groups {
+			for _, t := range group[1:] {
+				p.hops.presume(destinationOf(p.locals.target(&t)), ways[i])
+			}
+		}
+	}
+	if p.awaitRestored() {
+		p.watcher.rerouted.raise()
+	}
 }
 
 // awaitRestored reports false if the Path is closed first.

@@ -59,6 +59,16 @@ func (t *hopTable) acquire(targets []mux.Target) []*way {
 	return ways
 }
 
+// presume gives a destination that has no way the next hop of another, until the
+// next review.
+func (t *hopTable) presume(d destination, like *way) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if like.hop != nil && t.ways[d] == nil {
+		t.ways[d] = &way{hop: t.holdHop(like.hop.exit)}
+	}
+}
+
 // useKnown fills what gaps it can in ways, and returns the other destinations.
 func (t *hopTable) useKnown(targets []mux.Target, ways []*way) (unknown []destination) {
 	t.mu.Lock()

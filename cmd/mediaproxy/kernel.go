@@ -21,12 +21,11 @@ type kernelFlags struct {
 // pinDir is a folder, "off", or empty for the one that proxies share.
 type pinDir string
 
+const pinsOff pinDir = "off"
+
 func (d pinDir) pins() (ebpf.Pins, error) {
-	switch d {
-	case "":
+	if d == "" || d == pinsOff { // even then, what an earlier process left there must go
 		return ebpf.Pins{Dir: ebpf.DefaultPinDir, Shared: true}, nil
-	case "off":
-		return ebpf.Pins{}, nil
 	}
 	dir, err := filepath.Abs(string(d))
 	if err != nil {
@@ -42,7 +41,8 @@ func (f *kernelFlags) plug(cfg *plane.Config) (unplug func(), err error) {
 	if err != nil {
 		return nil, err
 	}
-	pins.Keep = cfg.Store != nil // else the next process would know none of the routes
+	// Without stored calls, the next process would know none of the routes.
+	pins.Keep = cfg.Store != nil && f.PinDir != pinsOff
 	// A leg has at most a burst and the tail of the last, or speech and video.
 	kernel := ebpf.Config{Low: cfg.Low, High: cfg.High, MaxRoutes: 2 * cfg.MaxLegs, Mode: ebpf.Mode(f.Fastpath), Pins: pins, Log: cfg.Log}
 	for _, i := range cfg.Interfaces {

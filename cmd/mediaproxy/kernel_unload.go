@@ -20,13 +20,13 @@ type unloadCmd struct {
 
 // Run removes the pins, and names their folders.
 func (u *unloadCmd) Run() error {
+	if u.PinDir == pinsOff {
+		fmt.Println("nothing is pinned with --pin-dir off")
+		return nil
+	}
 	pins, err := u.PinDir.pins()
 	if err != nil {
 		return err
-	}
-	if pins.Dir == "" {
-		fmt.Println("nothing is pinned with --pin-dir off")
-		return nil
 	}
 	var addrs []netip.Addr
 	for _, i := range u.Interface {
