@@ -30,7 +30,8 @@ const (
 )
 
 type labCmd struct {
-	Init  labInitCmd  `cmd:"" help:"Write a configuration with three users and two groups, and a key that signs their tokens."`
+	Init  labInitCmd  `cmd:"" help:"Write a configuration with three users and two groups, and the keys that they need."`
+	Keys  labKeysCmd  `cmd:"" help:"Issue the keys for protected calls again, for the users and groups that the configuration has now."`
 	Token labTokenCmd `cmd:"" help:"Print an access token for a user."`
 }
 
@@ -59,7 +60,7 @@ func (c *labInitCmd) Run(k *kong.Context) error {
 		return err
 	}
 	path := func(name string) string { return filepath.Join(c.Dir, name) }
-	for _, name := range []string{labConfig, labPublicKey, labPrivateKey} {
+	for _, name := range []string{labConfig, labPublicKey, labPrivateKey, labKeyFolder} {
 		if _, err := os.Lstat(path(name)); err == nil {
 			return fmt.Errorf("%s exists already; remove it, or name another folder", path(name))
 		}
@@ -74,8 +75,15 @@ func (c *labInitCmd) Run(k *kong.Context) error {
 	); err != nil {
 		return err
 	}
-	_, err = fmt.Fprintf(k.Stdout, "Wrote %[1]s, with the users ann, bob and cat, and the signing key %[2]s. Next:\n\n"+
-		"  mediaproxy serve --config %[1]s\n  mediaproxy ptt bob --config %[1]s\n  mediaproxy ptt ann --config %[1]s --call bob\n", path(labConfig), path(labPrivateKey))
+	service, err := readService(path(labConfig))
+	if err == nil {
+		_, err = issueLabKeys(path(labKeyFolder), service)
+	}
+	if err != nil {
+		return err
+	}
+	_, err = fmt.Fprintf(k.Stdout, "Wrote %[1]s, with the users ann, bob and cat, and their keys beside it. Next:\n\n"+
+		"  mediaproxy serve --config %[1]s\n  mediaproxy ptt bob --config %[1]s\n  mediaproxy ptt ann --config %[1]s --call bob\n", path(labConfig))
 	return err
 }
 
@@ -109,10 +117,7 @@ func (c *labTokenCmd) Run(k *kong.Context) error {
 // mintToken returns a lab's service, the MCPTT ID that name stands for, and a
 // token for it.
 func mintToken(path, name string, lifetime time.Duration) (service sip.Config, user, token string, err error) {
-	if service, err = readService(path); errors.Is(err, fs.ErrNotExist) {
-		err = fmt.Errorf(`%w; "mediaproxy lab init" writes one`, err)
-	}
-	if err == nil {
+	if service, err = readLab(path); err == nil {
 		user, err = findUser(service, name)
 	}
 	if err != nil {
@@ -129,6 +134,14 @@ func mintToken(path, name string, lifetime time.Duration) (service sip.Config, u
 	}
 	token, err = key.Mint(service.Tokens.Issuer, user, lifetime)
 	return service, user, token, err
+}
+
+func readLab(path string) (sip.Config, error) {
+	service, err := readService(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		err = fmt.Errorf(`%w; "mediaproxy lab init" writes one`, err)
+	}
+	return service, err
 }
 
 func findUser(service sip.Config, name string) (string, error) {

@@ -11,6 +11,7 @@ sip: "{{.SIP}}"
 
 mcptt:
   psi: sip:mcptt@lab.example
+  pre_established_psi: sip:pes@lab.example
   # Hosts that may send SIP. Each is believed when it says who it is.
   trusted: ["{{.Trusted}}"]
   tokens:
@@ -20,6 +21,7 @@ mcptt:
   users:
     - id: sip:ann@lab.example
       implicit_affiliations: [sip:fire@lab.example]
+      aliases: [sip:engine1@lab.example]
       allow: &crew
         - private-call
         - private-call-participation
@@ -34,11 +36,14 @@ mcptt:
         - cancel-imminent-peril
         - request-remote-initiated-ambient-listening
         - request-locally-initiated-ambient-listening
+        - takeover-functional-alias-other-user
     - id: sip:bob@lab.example
       implicit_affiliations: [sip:fire@lab.example]
+      aliases: [sip:engine1@lab.example]
       allow: *crew
     - id: sip:cat@lab.example
       implicit_affiliations: [sip:fire@lab.example]
+      aliases: [sip:engine1@lab.example]
       allow: *crew
   groups:
     - id: sip:fire@lab.example
@@ -48,3 +53,6 @@ mcptt:
       type: chat
       members: [sip:ann@lab.example, sip:bob@lab.example, sip:cat@lab.example]
       floor: {t4_ms: 3600000} # an hour of silence ends the call
+  allow_takeover: true
+  aliases:
+    - {id: sip:engine1@lab.example, max_activations: 1, users: [sip:ann@lab.example, sip:bob@lab.example, sip:cat@lab.example]}

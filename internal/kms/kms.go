@@ -3,6 +3,7 @@
 package kms
 
 import (
+	"crypto/hkdf"
 	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
@@ -145,6 +146,17 @@ func NewServer(uri string) *Server {
 
 // String keeps the keys out of logs.
 func (s *Server) String() string { return "key server " + s.Community.URI }
+
+// GroupKey derives a group's key from the server's secrets, so that a member
+// who is added later gets the same one. In a network, the group management
+// server draws it.
+func (s *Server) GroupKey(group string) GroupKey {
+	b, err := hkdf.Key(sha256.New, s.master.Z, nil, "GMK "+group, 36)
+	if err != nil {
+		panic(err) // only for a length that is too great
+	}
+	return GroupKey{binary.BigEndian.Uint32(b) >> 4, [sakke.SecretSize]byte(b[4:]), b[20:]}
+}
 
 // Issue makes an identity's keys for every period between two times.
 func (s *Server) Issue(uri string, from, until time.Time) *Identity {
