@@ -16,6 +16,7 @@ import (
 
 	"mediaproxy/control"
 	"mediaproxy/control/httpapi"
+	"mediaproxy/internal/console"
 	"mediaproxy/internal/httpd"
 	"mediaproxy/internal/logs"
 	"mediaproxy/internal/metrics"
@@ -100,7 +101,7 @@ func (w *web) routes() http.Handler {
 	profiles.HandleFunc("/debug/pprof/symbol", pprof.Symbol)
 	profiles.HandleFunc("/debug/pprof/trace", pprof.Trace) // but not cmdline, which may hold secrets
 	guardedProfiles, guardedMetrics := httpd.Guard(w.token, profiles), httpd.Guard(w.token, w.metrics)
-	return http.HandlerFunc(func(out http.ResponseWriter, r *http.Request) {
+	return console.Handler(http.HandlerFunc(func(out http.ResponseWriter, r *http.Request) {
 		switch path := r.URL.Path; {
 		case path == "/metrics":
 			guardedMetrics.ServeHTTP(out, r)
@@ -109,7 +110,7 @@ func (w *web) routes() http.Handler {
 		default:
 			w.api.ServeHTTP(out, r)
 		}
-	})
+	}))
 }
 
 func (w *web) address() string          { return w.listener.Addr().String() }
