@@ -118,8 +118,9 @@ func testHostileNames(t *testing.T, browser context.Context) {
 	p := newProxy(t, "")
 	const markup = `"'><img src=x onerror=alert(1)><script>alert(2)</script>&amp;`
 	p.group(t, markup)
+	waiter := p.join(t, markup, markup+"l", control.LegSettings{})
 	talk(t, p.join(t, markup, "__proto__", control.LegSettings{User: markup + "u", Alias: markup + "a"}))
-	press(t, p.join(t, markup, markup+"l", control.LegSettings{}), floor.EventQueued)
+	press(t, waiter, floor.EventQueued)
 	b := openConsole(t, browser, p.url)
 	b.click("#list a")
 	b.is("#summary h2", markup)

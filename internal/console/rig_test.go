@@ -69,7 +69,7 @@ func (p *proxy) group(t *testing.T, call control.CallID) {
 func newHandset(t *testing.T) *handset.Handset {
 	h := must(handset.New(new(hosts.Host), netip.MustParseAddr("127.63.0.2"), pcma))(t)
 	t.Cleanup(h.Close)
-	h.Session.Params = sdp.ParseParams("mc_queueing;mc_priority=5")
+	h.Session.Params = sdp.Params{"mc_queueing", "mc_priority=5"}
 	return h
 }
 

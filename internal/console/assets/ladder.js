@@ -12,8 +12,9 @@ const TONES = [[/Granted|^Connect/, "good"], [/Deny|Revoke|Disconnect/, "bad"], 
 export function ladder(messages, legs) {
   if (messages.length === 0) return nothing("No floor message yet.");
   const single = (m) => m.leg && m.count === 1;
-  // Legs that spoke to us come first: most of the others were only told who talks.
-  const latest = messages.filter(single).reverse().sort((a, b) => a.outbound - b.outbound);
+  // Where there are many legs, most are only told who talks.
+  const takesPart = (m) => legs.size <= LIFELINES || !/Idle|Taken|Floor Ack/.test(m.type);
+  const latest = messages.filter((m) => single(m) && takesPart(m)).reverse();
   const columns = [...new Set(latest.map((m) => m.leg))].slice(0, LIFELINES).sort();
   const peerOf = (m) => (single(m) && columns.includes(m.leg) ? m.leg : OTHERS);
   if (messages.some((m) => peerOf(m) === OTHERS)) columns.push(OTHERS);

@@ -39,7 +39,10 @@ const list = new Poll({
     limit: PAGE, after: cursors.at(-1), match: here().match, active: here().active !== "",
   })}`),
   draw: drawList,
-  fail: failed((error) => show($("list"), nothing(`No list: ${error.message}.`))),
+  fail: failed((error) => {
+    show($("list"), nothing(`No list: ${error.message}.`));
+    show($("place"));
+  }),
 });
 
 const detail = new Poll({

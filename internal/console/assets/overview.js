@@ -20,7 +20,7 @@ export function drawOverview(status) {
   drawBadges(status);
   drawCounts(status);
   drawRates();
-  drawDrops(status.drops ?? {}, samples.at(-1)?.drops ?? {});
+  drawDrops(status.drops ?? {}, samples.slice(-5));
 }
 
 function sample(status, at) {
@@ -41,10 +41,10 @@ function drawBadges(s) {
 function drawCounts(s) {
   const figure = (label, n, note) => html("div", {}, html("dt", {}, label), html("dd", {}, html("b", {}, count(n)), " ", quiet(note)));
   show($("counts"), html("dl", {},
-    figure("Calls", s.calls, `${brief(s.totals.calls)} in all`),
-    figure("Legs", s.legs, `of ${brief(s.max_legs)}`),
+    figure("Calls", s.calls, "running"),
+    figure("Legs", s.legs, `of ${count(s.max_legs)}`),
     figure("Sessions", s.sessions, "pre-established"),
-    figure("Ports", s.ports, `${brief(s.free_ports)} free`)));
+    figure("Ports", s.ports, `of ${count(s.ports + s.free_ports)}`)));
 }
 
 // ceiling rounds up to a number that suits an axis.
@@ -62,7 +62,7 @@ function drawRates() {
     return svg("g", { class: path }, svg("polygon", { points: `${x(samples[0])},100 ${points} 100,100` }), svg("polyline", { points }));
   }) : [];
   show($("rates"),
-    html("div", { class: "heading" }, html("h2", {}, "Packets sent a second"),
+    html("div", { class: "heading" }, html("h2", {}, "Packets sent per second"),
       PATHS.map(([path, label]) => html("span", { class: `legend ${path}` }, `${label} `, html("b", {}, latest ? rate(latest.packets[path]) : "…")))),
     html("div", { class: "chart", "aria-hidden": "true" },
       html("div", { class: "axis" }, quiet(brief(top)), quiet("0")),
@@ -70,11 +70,12 @@ function drawRates() {
       html("div", { class: "axis across" }, quiet(`${duration(SPAN)} ago`), quiet("now"))));
 }
 
-function drawDrops(totals, rates) {
+function drawDrops(totals, recent) {
+  const rateOf = (reason) => recent.reduce((sum, s) => sum + s.drops[reason], 0) / recent.length;
   const reasons = Object.keys(totals).filter((reason) => totals[reason] > 0).sort((a, b) => totals[b] - totals[a]);
   const row = (reason) => html("tr", {}, cell(words(reason)),
-    numberCell(rates[reason] > 0 ? html("b", { class: "warn" }, rate(rates[reason])) : quiet("0")), numberCell(count(totals[reason])));
+    numberCell(rateOf(reason) > 0 ? html("b", { class: "warn" }, rate(rateOf(reason))) : quiet("0")), numberCell(count(totals[reason])));
   show($("drops"), reasons.length === 0
     ? [html("h2", {}, "Drops"), nothing("No packet has been dropped.")]
-    : html("div", { class: "scroll", tabindex: 0 }, table(["Drops by reason", "#A second", "#In all"], reasons.map(row))));
+    : html("div", { class: "scroll", tabindex: 0 }, table(["Drops by reason", "#Per second", "#Total"], reasons.map(row))));
 }
