@@ -55,7 +55,7 @@ func (t *change) arbitrate(l *leg, m floor.Message) {
 // into line with the machine.
 func (t *change) syncFloor() {
 	c := t.call
-	if t.syncMachine(); c.arbiter == nil {
+	if t.syncMachine(); c.arbiter == nil || t.restoring {
 		return
 	}
 	if t.ended != "" {
@@ -101,11 +101,14 @@ func (t *change) syncMachine() {
 	}
 }
 
+// admits reports whether a leg belongs in the call's floor machine.
+func (c *call) admits(l *leg) bool { return l.Agreed != nil && !c.Floorless && l.takesPart() }
+
 // enrol makes the machine's idea of a leg match its record. With implicit set,
 // the leg asks for the floor, and may propose an SSRC.
 func (t *change) enrol(l *leg, implicit bool, proposed []uint32) floor.Answer {
 	c := t.call
-	if l.Agreed == nil || c.Floorless {
+	if !c.admits(l) {
 		if l.joined != 0 {
 			l.joined = 0
 			c.arbiter.Leave(&t.floor, t.now.time(), l.member())
@@ -120,7 +123,7 @@ func (t *change) enrol(l *leg, implicit bool, proposed []uint32) floor.Answer {
 	if l.joined != 0 {
 		return c.arbiter.Update(&t.floor, t.now.time(), l.member(), c.memberOf(l), request)
 	}
-	l.joined = t.now
+	l.joined, request.Request = t.now, implicit || l.PES != nil && l.PES.Implicit
 	return c.arbiter.Join(&t.floor, t.now.time(), l.member(), c.memberOf(l), request)
 }
 

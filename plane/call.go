@@ -58,7 +58,7 @@ type leg struct {
 	joined   moment          // when it became a member of the floor; else zero
 	pace     pace            // of its control messages
 	received control.Traffic // by routes that are gone
-	early    *[]earlyMessage
+	early    *[]arrival
 	reports  *reportState
 }
 
@@ -86,6 +86,12 @@ func (c *call) add(l *leg) {
 	}
 }
 
+// drop takes a leg off the call's lists.
+func (c *call) drop(l *leg) {
+	delete(c.byName, l.Name)
+	c.legs = slices.DeleteFunc(c.legs, func(other *leg) bool { return other == l })
+}
+
 // relays reports whether floor control is somebody else's.
 func (c *call) relays() bool { return c.Role == control.Participating }
 
@@ -110,16 +116,13 @@ func (l *leg) lock() *call {
 	if l == nil {
 		return nil
 	}
-	c := l.call.Load()
-	if c == nil {
-		return nil
-	}
-	c.mu.Lock()
-	if l.call.Load() != c {
+	for c := l.call.Load(); c != nil; c = l.call.Load() { // a session may move meanwhile
+		if c.mu.Lock(); l.call.Load() == c {
+			return c
+		}
 		c.mu.Unlock()
-		return nil
 	}
-	return c
+	return nil
 }
 
 // presence says whether a request needs its call to exist.

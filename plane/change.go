@@ -24,6 +24,9 @@ type change struct {
 	seated    int    // how many of the edits the address book has
 	ended     string // why the call ends, if it does
 	regrouped bool   // a leg has come, gone or moved
+	confirmed []*leg // those whose signalled address was heard for the first time
+	created   bool   // the call is new
+	restoring bool   // the records come from the store
 	admitted  bool   // the call is new, and within the limits
 	stale     bool   // the routes must be worked out again, though no leg changed
 }
@@ -32,7 +35,9 @@ type change struct {
 type edit struct {
 	leg    *leg
 	before legRecord
+	heard  pathSet
 	fresh  bool
+	unseen bool // its end is no news
 }
 
 // begin starts a change. A work has one at a time.
@@ -41,7 +46,7 @@ func (w *work) begin(c *call) *change {
 	clear(t.edits)
 	*t = change{
 		work: w, call: c, now: present(), before: c.callRecord,
-		edits: t.edits[:0], bound: t.bound[:0], events: t.events[:0],
+		edits: t.edits[:0], bound: t.bound[:0], events: t.events[:0], confirmed: t.confirmed[:0],
 	}
 	c.reportSpeech()
 	return t
@@ -50,12 +55,20 @@ func (w *work) begin(c *call) *change {
 // edit must come before any change to a leg's record.
 func (t *change) edit(l *leg) *leg {
 	if !l.edited {
-		t.edits = append(t.edits, edit{leg: l, before: l.legRecord})
+		t.edits = append(t.edits, edit{leg: l, before: l.legRecord, heard: l.heard})
 		l.edited = true
 		l.Bursts = slices.Clone(l.Bursts)
 	}
 	return l
 }
+
+// isFresh reports whether the change has just created a leg.
+func (t *change) isFresh(l *leg) bool {
+	last := len(t.edits) - 1
+	return last >= 0 && t.edits[last].leg == l && t.edits[last].fresh
+}
+
+var errCallFull = refuse(control.ErrFull, "the limit of %d legs in one call is reached", control.MaxLegsPerCall)
 
 // ensureLeg returns a leg to edit, which it creates if need be.
 func (t *change) ensureLeg(name control.LegID) (*leg, error) {
@@ -67,7 +80,7 @@ func (t *change) ensureLeg(name control.LegID) (*leg, error) {
 		return nil, err
 	}
 	if len(c.legs) >= control.MaxLegsPerCall {
-		return nil, refuse(control.ErrFull, "the limit of %d legs in one call is reached", control.MaxLegsPerCall)
+		return nil, errCallFull
 	}
 	if err := cmp.Or(t.admitCall(), t.plane.admitRecord()); err != nil {
 		return nil, err
@@ -81,13 +94,22 @@ func (t *change) ensureLeg(name control.LegID) (*leg, error) {
 	return l, nil
 }
 
-// remove takes a leg out of the call.
+// remove takes a leg out of the call. A session is only given back.
 func (t *change) remove(l *leg) {
+	if l.PES != nil && !t.call.home {
+		t.giveBack(l, control.Disconnect{})
+	} else {
+		t.wipe(l)
+	}
+}
+
+// wipe ends a leg.
+func (t *change) wipe(l *leg) {
 	t.edit(l)
 	for i := range l.Bursts {
 		t.endBurst(l, &l.Bursts[i])
 	}
-	l.Agreed, l.Pending, l.Bursts, l.Reserved, l.Removed = nil, nil, nil, 0, true
+	l.Agreed, l.Pending, l.Keys, l.Bursts, l.Reserved, l.Removed = nil, nil, nil, nil, 0, true
 }
 
 // end removes the call.
@@ -105,11 +127,14 @@ func (t *change) emit(e control.Event) {
 }
 
 // reserve enters the edited legs' addresses in the book. It is the last step
-// that can fail, and only when a session has changed.
+// that can fail, and only when a session or a key has changed.
 func (t *change) reserve() error {
 	var room [2][8]seating
 	leave, take := room[0][:0], room[1][:0]
 	for _, e := range t.edits[t.seated:] {
+		if err := t.reclaim(e); err != nil {
+			return err
+		}
 		if e.before.Agreed != e.leg.Agreed {
 			leave, take = t.plane.seatings(leave, e.leg, e.before.Agreed), t.plane.seatings(take, e.leg, e.leg.Agreed)
 		}
@@ -130,7 +155,7 @@ func (t *change) abort() {
 	c, p := t.call, t.plane
 	for _, e := range t.edits {
 		if e.fresh {
-			e.leg.Removed = true
+			e.leg.Agreed, e.leg.Removed = nil, true
 		} else {
 			e.leg.legRecord = e.before
 		}
@@ -139,99 +164,9 @@ func (t *change) abort() {
 	for _, local := range t.bound {
 		p.mux.Abandon(local)
 	}
-	if c.callRecord = t.before; c.stage == stageNew {
+	if c.callRecord = t.before; c.stage == stageNew && !c.home {
 		p.calls.Delete(c.Name)
 	}
-}
-
-// commit makes the change take effect.
-func (t *change) commit() {
-	c, p := t.call, t.plane
-	if err := t.reserve(); err != nil {
-		panic("plane: a change that was not reserved takes a seat: " + err.Error())
-	}
-	if c.stage == stageNew {
-		c.stage = stageLive
-		p.callCount.Add(1)
-		p.totals.calls.Add(1)
-		p.events.publish(control.Event{Time: t.now.time(), Type: control.CallCreated, Call: c.Name})
-	}
-	t.syncFloor()
-	t.reconcile()
-	for _, e := range t.edits {
-		t.syncPorts(e)
-		t.syncHosts(e)
-		t.syncLeg(e)
-	}
-	if len(t.edits) > 0 || t.stale || c.Priority != t.before.Priority {
-		t.reroute()
-	}
-	t.sendFloorMessages()
-	t.noteBursts()
-	for _, e := range t.edits {
-		if e.fresh {
-			c.legCount++
-		}
-		if l := e.leg; l.Removed {
-			c.departed = addTraffic(c.departed, l.received)
-			t.emit(control.Event{Type: control.LegEnded, Leg: l.Name, User: l.User, Received: new(l.received)})
-		}
-	}
-	t.sweepLegs()
-	if t.ended != "" {
-		t.finishCall()
-	}
-	p.events.publish(t.events...)
-	t.schedule()
-	if t.ended != "" { // last, so that a new call of this name comes after these events
-		p.calls.Delete(c.Name)
-	}
-}
-
-// finishCall closes the books of a call that ends.
-func (t *change) finishCall() {
-	c, p := t.call, t.plane
-	c.stage = stageEnded
-	c.captures.end()
-	t.emit(control.Event{Type: control.CallEnded, Reason: t.ended, Received: new(c.departed), Record: &control.Record{
-		Role: c.Role, Priority: c.Priority, Created: c.Created.time(), Legs: int(c.legCount), Bursts: int(c.burstCount),
-	}})
-	p.callCount.Add(-1)
-	p.totals.ended[t.ended].Add(1)
-}
-
-// sweepLegs ends the edits, and forgets the legs that are removed.
-func (t *change) sweepLegs() {
-	c, removed := t.call, false
-	for _, e := range t.edits {
-		if e.leg.edited = false; e.leg.Removed {
-			removed = true
-			delete(c.byName, e.leg.Name)
-			t.plane.legs.remove(e.leg, t.now)
-		}
-	}
-	if removed {
-		c.legs = slices.DeleteFunc(c.legs, func(l *leg) bool { return l.Removed })
-	}
-}
-
-// syncLeg updates what the call keeps about an edited leg.
-func (t *change) syncLeg(e edit) {
-	c, l := t.call, e.leg
-	switch i := slices.Index(c.speaking, l); {
-	case i < 0 && len(l.Bursts) > 0:
-		c.speaking = append(c.speaking, l)
-	case i >= 0 && len(l.Bursts) == 0:
-		c.speaking = slices.Delete(c.speaking, i, i+1)
-	}
-	t.indexSpeaker(e)
-	if e.before.Agreed != l.Agreed {
-		l.heard = l.heard.carried(e.before.Agreed, l.Agreed)
-	}
-	if l.early != nil && !l.awaitsAnswer() {
-		t.answered = append(t.answered, l)
-	}
-	c.choresAt = earliest(c.choresAt, t.plane.choresDue(l))
 }
 
 func (t *change) dscp() mux.DSCP { return t.plane.dscp(classOf(t.call.Priority)) }

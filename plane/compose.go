@@ -15,10 +15,12 @@ import (
 type outline struct {
 	layout    *description // gives the order of the sections; those with no stream are turned down
 	codec     *description // the call's first offer
+	only      *sdp.Codec   // the one of its codecs to give, if not its first
 	streams   []stream
 	direction sdp.Direction
 	params    sdp.Params
 	answers   bool // layout is an offer, and this its answer
+	withKey   bool // pass on the first offer's a=key-mgmt
 }
 
 // hopAttributes describe one hop or one sender, so they are not passed from the
@@ -44,17 +46,20 @@ func (t *change) writeOwn(l *leg, next *session, o outline, last *session) {
 func (t *change) compose(l *leg, o outline, version uint32) string {
 	main := t.plane.advertised(o.streams[0].local()).Addr()
 	// The origin must stay the same for the whole session, wherever its media goes.
-	origin := connectionOf(t.plane.ifaces[0].Advertised)
+	origin, created := connectionOf(t.plane.ifaces[0].Advertised), t.call.Created
+	if l.PES != nil {
+		created = l.PES.Created
+	}
 	d := pion.SessionDescription{
 		Origin: pion.Origin{
-			Username: "-", SessionID: uint64(t.call.Created / 1000), SessionVersion: uint64(version) + 1,
+			Username: "-", SessionID: uint64(created / 1000), SessionVersion: uint64(version) + 1,
 			NetworkType: origin.NetworkType, AddressType: origin.AddressType, UnicastAddress: origin.Address.Address,
 		},
 		SessionName:           "-",
 		ConnectionInformation: connectionOf(main),
 		TimeDescriptions:      []pion.TimeDescription{{}},
 	}
-	if key, ok := o.codec.Session.Attribute("key-mgmt"); ok && o.passesKey(l, t.call) {
+	if key, ok := o.codec.Session.Attribute("key-mgmt"); ok && o.withKey {
 		d.Attributes = append(d.Attributes, pion.NewAttribute("key-mgmt", key))
 	}
 	for _, m := range o.layout.Media {
@@ -72,7 +77,7 @@ func (t *change) compose(l *leg, o outline, version uint32) string {
 			out.ConnectionInformation = connectionOf(at.Addr())
 		}
 		if o.streams[i].Purpose == forSpeech {
-			o.writeSpeech(out, m, o.passesKey(l, t.call))
+			o.writeSpeech(out, m)
 		} else if len(o.params) > 0 {
 			out.WithValueAttribute("fmtp", "MCPTT "+o.params.String())
 		}
@@ -81,14 +86,13 @@ func (t *change) compose(l *leg, o outline, version uint32) string {
 	return string(text)
 }
 
-// passesKey reports whether the originator's key goes to this leg. It is for
-// those whom the call invites (TS 24.379 §6.3.3.1.1).
-func (o *outline) passesKey(l *leg, c *call) bool { return !o.answers && l.Name != c.Originator }
-
 // writeSpeech gives one payload type, since some servers refuse a list, with the
 // first offer's attributes for it. own is the section in the layout.
-func (o *outline) writeSpeech(out *pion.MediaDescription, own *sdp.Media, withKey bool) {
+func (o *outline) writeSpeech(out *pion.MediaDescription, own *sdp.Media) {
 	codec, _ := speechCodec(o.codec)
+	if o.only != nil {
+		codec = *o.only
+	}
 	out.MediaName.Formats = []string{strconv.Itoa(int(codec.Type))}
 	out.MediaTitle = new(pion.Information("speech"))
 	for _, line := range o.codec.Speech().Lines {
@@ -101,7 +105,7 @@ func (o *outline) writeSpeech(out *pion.MediaDescription, own *sdp.Media, withKe
 				out.Bandwidth = append(out.Bandwidth, pion.Bandwidth{Type: kind, Bandwidth: n})
 			}
 		case !isAttribute, specific && payloadType != codec.Type, slices.Contains(hopAttributes, lower):
-		case lower != "key-mgmt" || withKey:
+		case lower != "key-mgmt" || o.withKey:
 			out.WithValueAttribute(name, value)
 		}
 	}

@@ -33,8 +33,19 @@ func (w *work) scrap(c *call) {
 			w.withdraw(claim)
 		}
 	}
+	// A leg that was leaving may be off the call's list already.
+	c.legs = slices.DeleteFunc(c.legs, func(l *leg) bool { return l == nil })
+	for _, e := range t.edits {
+		if !slices.Contains(c.legs, e.leg) && (e.leg.call.Load() == c || e.leg.call.Load() == nil) {
+			c.legs = append(c.legs, e.leg)
+		}
+	}
+	if p.cfg.Store != nil {
+		p.cfg.Store.Write(c.erasure(nil)...)
+	}
+	t.events = t.events[:0]
 	for _, l := range c.legs {
-		if l == nil || l.call.Load() != c {
+		if l.call.Load() != c {
 			continue
 		}
 		// An edited leg may be in the indexes as it was, as it is, or both.
@@ -54,8 +65,8 @@ func (w *work) scrap(c *call) {
 		}
 	}
 	c.legs, c.byName, c.speaking, c.claims, c.arbiter = nil, nil, nil, nil, nil
-	t.edits, t.events, t.ended = t.edits[:0], t.events[:0], reasonFailed
-	if c.stage == stageLive {
+	t.edits, t.ended = t.edits[:0], reasonFailed
+	if c.stage == stageLive && !c.home {
 		t.finishCall()
 	}
 	c.stage = stageEnded
@@ -68,7 +79,7 @@ func (w *work) scrap(c *call) {
 
 func (t *change) scrapLeg(l *leg, was legRecord) {
 	is := l.legRecord
-	l.Agreed, l.Pending, l.Bursts, l.Reserved, l.Removed = nil, nil, nil, 0, true
+	l.Agreed, l.Pending, l.Keys, l.Bursts, l.Reserved, l.Removed = nil, nil, nil, nil, 0, true
 	for _, r := range [...]legRecord{was, is} {
 		for local, paired := range r.ownPorts() {
 			if owner, _ := t.plane.owners.Load(local); owner == l {
@@ -78,5 +89,8 @@ func (t *change) scrapLeg(l *leg, was legRecord) {
 		t.indexSpeaker(edit{leg: l, before: r})
 	}
 	t.syncHosts(edit{leg: l, before: was})
-	t.plane.legs.remove(l, t.now)
+	t.syncKeys(edit{leg: l, before: was})
+	if t.unlist(l); l.PES != nil {
+		t.emitFree(control.SessionEnded, l.PES, reasonFailed)
+	}
 }

@@ -2,6 +2,7 @@ package plane
 
 import (
 	"net/netip"
+	"slices"
 	"unique"
 
 	"mediaproxy/control"
@@ -16,6 +17,8 @@ type section struct {
 }
 
 func (s section) remote() netip.AddrPort { return netip.AddrPortFrom(s.Addr, s.Port) }
+
+func (s section) isMCPTT() bool { return s.purpose == forSpeech || s.purpose == forControl }
 
 // description is SDP with the sections that are anchored picked out.
 type description struct {
@@ -99,6 +102,13 @@ func (d *description) keep(wanted func(section) bool) {
 		}
 	}
 	d.sections = kept
+}
+
+// narrow returns a description without the sections that fail a test. It spoils d.
+func (d *description) narrow(wanted func(section) bool) *description {
+	d.keep(wanted)
+	d.Media = slices.DeleteFunc(d.Media, func(m *sdp.Media) bool { return m.Port == 0 || !m.Active() })
+	return mustDescribe(d.String())
 }
 
 func (d *description) params() sdp.Params {

@@ -1,6 +1,7 @@
 package plane
 
 import (
+	"math"
 	"slices"
 	"time"
 )
@@ -38,22 +39,34 @@ func (t *change) schedule() {
 }
 
 // patience is how long a call may do nothing. A relayed call that was never
-// answered gets little; a talk group may wait for its members.
+// answered gets little; a talk group may wait for its members, and a session for
+// days.
 func (p *Plane) patience(c *call) time.Duration {
-	if c.neverAnswered() {
+	switch {
+	case c.neverAnswered():
 		return min(p.cfg.OfferTimeout, p.cfg.IdleTimeout)
+	case c.home:
+		return math.MaxInt64
 	}
 	return p.cfg.IdleTimeout
 }
 
 func (c *call) neverAnswered() bool {
-	return c.relays() && !slices.ContainsFunc(c.legs, func(l *leg) bool { return l.Agreed != nil })
+	return (c.relays() || c.home) && !slices.ContainsFunc(c.legs, func(l *leg) bool { return l.Agreed != nil && (c.home || l.negotiates()) })
 }
 
 // choresDue returns when something of a leg next expires.
 func (p *Plane) choresDue(l *leg) (at moment) {
 	if l.Pending != nil {
 		at = l.Pending.Since.add(p.cfg.OfferTimeout)
+	}
+	if l.Keys != nil {
+		at = earliest(at, l.Keys.Until)
+	}
+	if l.PES != nil {
+		if at = earliest(at, l.PES.Due); l.PES.Freed != 0 {
+			at = earliest(at, l.PES.Freed.add(stragglerTime))
+		}
 	}
 	for i := range l.Agreed.streams() {
 		at = earliest(at, l.Agreed.Streams[i].drift().Former.Until)
@@ -123,6 +136,12 @@ func (t *change) expire(l *leg) {
 			l.Agreed = l.Agreed.clone()
 			l.Agreed.Streams[i].editDrift(func(d *drift) { d.Former = former{} })
 		}
+	}
+	if l.Keys != nil && l.Keys.Former != nil && t.now >= l.Keys.Until {
+		l.Keys = &keyring{Current: l.Keys.Current}
+	}
+	if l.PES != nil {
+		t.expireSession(l)
 	}
 	if l.Pending != nil && t.now.since(l.Pending.Since) >= t.plane.cfg.OfferTimeout {
 		if t.withdrawOffer(l, reasonUnanswered); l.Agreed == nil {

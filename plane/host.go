@@ -39,15 +39,25 @@ func (t *change) template(l *leg, own *description) (*description, error) {
 	if _, err := speechCodec(d); err != nil {
 		return nil, err
 	}
-	speech := d.Speech()
-	if _, sdes := speech.Attribute("crypto"); sdes && speech.IsSecure() {
-		return nil, invalid(speech.Errorf("a=crypto keys one hop, but speech passes untouched: protect it end to end"))
+	if err := checkEndToEnd(d); err != nil {
+		return nil, err
 	}
+	speech := d.Speech()
 	c.Floorless, c.Secure, c.Listens = !d.hasFloorControl(), d.protects(speech), speech.Direction == sdp.RecvOnly
 	if c.Floorless && len(c.legs) > maxFloorlessLegs {
 		return nil, refuse(control.ErrFull, "the limit of %d legs in a call without floor control is reached", maxFloorlessLegs)
 	}
 	return d, nil
+}
+
+// checkEndToEnd refuses speech that is keyed for one hop, in SDP that we do not relay.
+func checkEndToEnd(d *description) error {
+	if speech := d.Speech(); speech != nil && speech.IsSecure() {
+		if _, sdes := speech.Attribute("crypto"); sdes {
+			return invalid(speech.Errorf("a=crypto keys one hop, but speech passes untouched: protect it end to end"))
+		}
+	}
+	return nil
 }
 
 // speechCodec returns the codec that a description prefers.
@@ -153,21 +163,20 @@ func (t *change) makeOffer(l *leg) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	draft := outline{layout: template, codec: template, direction: template.Speech().Direction}
+	// The originator's key is for those whom the call invites (TS 24.379 §6.3.3.1.1).
+	draft := outline{layout: template, codec: template, direction: template.Speech().Direction, withKey: l.Name != c.Originator}
 	how := placement{unannounced: c.Floorless}
 	if l.Agreed != nil {
 		draft.layout = mustDescribe(l.Agreed.Local)
 		draft.direction = draft.layout.Speech().Direction
 	} else {
-		template.keep(func(s section) bool { return s.purpose == forSpeech || s.purpose == forControl && !c.Floorless })
+		draft.layout = template.narrow(func(s section) bool { return s.purpose == forSpeech || s.purpose == forControl && !c.Floorless })
 		if originator := c.named(c.Originator); originator != nil {
 			how.near = originator.Agreed
 		}
 		if draft.direction == sdp.Inactive {
 			draft.direction = sdp.SendRecv
 		}
-		template.Media = slices.DeleteFunc(template.Media, func(m *sdp.Media) bool { return m.Port == 0 || !m.Active() })
-		draft.layout = mustDescribe(template.String())
 	}
 	if draft.streams, err = t.place(l, draft.layout, how); err != nil {
 		return "", err

@@ -3,6 +3,7 @@ package plane
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 	"sync/atomic"
 
 	"mediaproxy/control"
@@ -47,15 +48,16 @@ const maxInterfaces = 64
 // iface is an Interface with its shared ports.
 type iface struct {
 	Interface
-	index           uint8
-	speech, control [classes]netip.AddrPort
-	owned           atomic.Int32 // ports that legs have to themselves
+	index uint8
+	sharedSet
+	owned atomic.Int32 // ports that legs have to themselves
 }
 
 // sharedPorts is how many an interface has: a pair and a control port for each class.
 const sharedPorts = 3 * int(classes)
 
-func (p *Plane) addInterface(cfg Interface) error {
+// addInterface binds the shared ports: those that it had, if any, or else the lowest.
+func (p *Plane) addInterface(cfg Interface, had sharedSet) error {
 	if !cfg.Advertised.IsValid() {
 		cfg.Advertised = cfg.Addr
 	}
@@ -66,13 +68,18 @@ func (p *Plane) addInterface(cfg Interface) error {
 		return fmt.Errorf("there are more than %d media addresses", maxInterfaces)
 	}
 	i := &iface{Interface: cfg, index: uint8(len(p.ifaces))}
+	if !slices.ContainsFunc(slices.Concat(had.speech[:], had.control[:]), func(a netip.AddrPort) bool {
+		return a.Port() < p.cfg.Low || a.Port() > p.cfg.High
+	}) {
+		i.sharedSet = had
+	}
 	for _, set := range []struct {
 		ports *[classes]netip.AddrPort
 		use   mux.Use
 	}{{&i.speech, mux.UseRTP}, {&i.control, mux.UseControl}} {
 		for c := range classes {
 			var err error
-			if set.ports[c], err = p.mux.Bind(mux.Binding{Addr: cfg.Addr, Use: set.use, Shared: true, DSCP: p.dscp(c)}); err != nil {
+			if set.ports[c], err = p.mux.Bind(mux.Binding{Addr: cfg.Addr, Port: set.ports[c].Port(), Use: set.use, Shared: true, DSCP: p.dscp(c)}); err != nil {
 				return err
 			}
 		}

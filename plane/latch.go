@@ -21,7 +21,7 @@ func (t *change) admit(l *leg, s *stream, at side, from netip.AddrPort, teaches 
 		if !teaches {
 			return true
 		}
-		if l.confirm(from); p.Learnt.IsValid() {
+		if t.confirm(l, from); p.Learnt.IsValid() {
 			t.learn(l, s, at, netip.AddrPort{})
 		}
 		return true
@@ -82,7 +82,11 @@ func (set pathSet) carried(from, to *session) (next pathSet) {
 }
 
 // confirm notes that a signalled address is in use, so nothing can replace it.
-func (l *leg) confirm(a netip.AddrPort) { l.heard |= l.Agreed.pathsAt(endpointOf(a)) }
+func (t *change) confirm(l *leg, a netip.AddrPort) {
+	if heard := l.heard | l.Agreed.pathsAt(endpointOf(a)); heard != l.heard {
+		l.heard, t.confirmed = heard, append(t.confirmed, l)
+	}
+}
 
 // hasHeard asks the routes too, since their packets never come this way.
 func (c *call) hasHeard(l *leg, a netip.AddrPort) bool {

@@ -63,13 +63,33 @@ func (x *legIndex) add(l *leg, limit int, now moment) error {
 		x.bySSRC.Delete(x.resting[0].ssrc)
 		x.resting = x.resting[1:]
 	}
+	x.draw(l)
+	x.live++
+	return nil
+}
+
+func (x *legIndex) draw(l *leg) {
 	for taken := true; taken; {
 		if l.id = randomSSRC(); l.id != 0 {
 			_, taken = x.bySSRC.LoadOrStore(l.id, l)
 		}
 	}
+}
+
+// rename gives a leg another SSRC, before anybody was told of its first.
+func (x *legIndex) rename(l *leg) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	x.bySSRC.Delete(l.id)
+	x.draw(l)
+}
+
+// adopt enters a restored leg, whatever the limit is now.
+func (x *legIndex) adopt(l *leg) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	x.bySSRC.Store(l.id, l)
 	x.live++
-	return nil
 }
 
 func (x *legIndex) remove(l *leg, now moment) {

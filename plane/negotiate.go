@@ -18,13 +18,20 @@ const formerTime = 4 * time.Second
 
 // Offer implements control.API.
 func (p *Plane) Offer(_ context.Context, name control.CallID, from control.LegID, text string, to control.LegID) (out string, err error) {
-	offer, err := describe(text)
-	if err != nil {
-		return "", err
+	offer, fault := describe(text)
+	if fault != nil && text != "" { // only a session can do without
+		return "", fault
 	}
 	err = p.request(name, mayCreate, func(t *change) error {
-		switch c := t.call; {
-		case c.relays() && to == "":
+		c := t.call
+		l, session := c.named(from), c.session()
+		isSession := l != nil && l.PES != nil
+		switch {
+		case fault != nil && !isSession:
+			return fault
+		case session != nil && !isSession && to != "":
+			return refuse(control.ErrInvalid, "to: leave it out, and the offer is answered for session %q", session.PES.Name)
+		case c.relays() && to == "" && (session == nil || isSession):
 			return refuse(control.ErrInvalid, "to: a participating call needs the leg to relay the offer to")
 		case !c.relays() && to != "":
 			return refuse(control.ErrInvalid, "to: a %s call answers offers itself; use invite for another leg", c.Role)
@@ -32,12 +39,15 @@ func (p *Plane) Offer(_ context.Context, name control.CallID, from control.LegID
 			return refuse(control.ErrInvalid, "to: an offer cannot be relayed to its own leg")
 		}
 		l, err := t.ensureLeg(from)
-		if err != nil {
-			return err
-		}
-		if t.call.relays() {
+		switch {
+		case err != nil:
+		case isSession:
+			out, err = t.offerForSession(l, offer, to)
+		case session != nil:
+			out, err = t.answerFar(l, session, offer)
+		case c.relays():
 			out, err = t.relayOffer(l, offer, to)
-		} else {
+		default:
 			out, err = t.answerOffer(l, offer)
 		}
 		return err
@@ -52,12 +62,13 @@ func (p *Plane) Invite(_ context.Context, name control.CallID, to control.LegID)
 		if err == nil {
 			err = t.makeWay(l, "")
 		}
-		if err != nil {
-			return err
-		}
-		if t.call.relays() {
+		switch {
+		case err != nil:
+		case l.PES != nil:
+			err = errOwnSDP(l)
+		case t.call.relays():
 			out, err = t.relayPartner(l)
-		} else {
+		default:
 			out, err = t.makeOffer(l)
 		}
 		return err
@@ -76,6 +87,9 @@ func (p *Plane) Answer(_ context.Context, name control.CallID, from control.LegI
 		if err != nil {
 			return err
 		}
+		if l.PES != nil {
+			return errOwnSDP(l)
+		}
 		// An offer may be answered again: a 183 and then a 200, say.
 		offered := l.latest()
 		if offered == nil || offered.Offerer == l.Name {
@@ -83,7 +97,7 @@ func (p *Plane) Answer(_ context.Context, name control.CallID, from control.LegI
 		}
 		offerer := t.call.named(offered.Offerer)
 		if offered == l.Agreed && offered.Remote == text && (offerer == nil || offerer.Partner == l.Name) {
-			if offerer != nil {
+			if offerer != nil && offerer.PES == nil {
 				out = offerer.Agreed.Local
 			}
 			return nil
@@ -91,10 +105,13 @@ func (p *Plane) Answer(_ context.Context, name control.CallID, from control.LegI
 		if offerer == nil && offered.Offerer != "" {
 			return refuse(control.ErrConflict, "leg %q, whose offer this answers, is gone", offered.Offerer)
 		}
-		if err := t.takeAnswer(t.edit(l), offered, answer); err != nil || offerer == nil {
-			return err
+		switch err = t.takeAnswer(t.edit(l), offered, answer); {
+		case err != nil:
+		case t.call.session() != nil:
+			err = t.takeFarAnswer(l, t.call.session(), answer)
+		case offerer != nil:
+			out, err = t.relayAnswer(l, t.edit(offerer), answer)
 		}
-		out, err = t.relayAnswer(l, t.edit(offerer), answer)
 		return err
 	}, nil)
 	return out, err
@@ -194,7 +211,10 @@ func (t *change) agree(l *leg, next *session, theirs, ours *description) error {
 	}
 	fresh := l.Agreed == nil || l.Agreed.Remote != next.Remote
 	l.Agreed = next
-	if speech := theirs.Speech(); speech != nil && fresh && t.call.relays() {
+	if l.PES != nil {
+		return nil
+	}
+	if speech := theirs.Speech(); speech != nil && fresh && t.call.relays() && !t.call.Untouched {
 		t.propose(l, speech.SSRCs)
 	}
 	t.emit(control.Event{Type: control.LegAnswered, Leg: l.Name, User: l.User})

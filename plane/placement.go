@@ -23,7 +23,14 @@ type placement struct {
 // place chooses our ports for a leg's side of the sections of d.
 func (t *change) place(l *leg, d *description, how placement) ([]stream, error) {
 	streams := make([]stream, 0, len(d.sections))
+	class := classOf(t.call.Priority)
+	if l.PES != nil { // its ports outlast any emergency
+		class = classNormal
+	}
 	for _, sec := range d.sections {
+		if t.call.Untouched {
+			sec.purpose = forOpaque
+		}
 		s := stream{ID: sec.id, Purpose: sec.purpose, Paired: sec.HasRTCP()}
 		agreed, pending := l.Agreed.stream(s.ID), l.Pending.stream(s.ID)
 		if agreed != nil && (agreed.Paired != s.Paired || (agreed.Purpose == forControl) != (s.Purpose == forControl)) {
@@ -38,7 +45,7 @@ func (t *change) place(l *leg, d *description, how placement) ([]stream, error) 
 			return old != nil && !old.Shared && old.Paired == s.Paired && old.local().Addr() == face.Addr &&
 				(old.Purpose == forControl) == (s.Purpose == forControl)
 		}
-		switch class := classOf(t.call.Priority); {
+		switch {
 		case s.Shared && s.Purpose == forControl:
 			s.Local = endpointOf(face.control[class])
 		case s.Shared:
@@ -132,7 +139,7 @@ func (t *change) anchor(d *description, l *leg, streams []stream, multiplexes bo
 		to[d.section(s.ID).Media] = t.plane.advertised(s.local())
 	}
 	d.Anchor(to)
-	if channel := d.Control(); channel != nil {
+	if channel := d.Control(); channel != nil && !t.call.Untouched {
 		params := channel.Params.Without(sdp.FloorSSRC)
 		if multiplexes {
 			params = channel.Params.WithNumber(sdp.FloorSSRC, uint32(l.id))

@@ -37,6 +37,7 @@ type Config struct {
 
 	OfferTimeout time.Duration // for an answer: 3 minutes
 	IdleTimeout  time.Duration // of a call with no packet and no request: 4 hours
+	T55, T56     time.Duration // between the repeats of Connect, and of Disconnect: 2 seconds
 
 	Workers int         // one for each core
 	Offload mux.Offload // none
@@ -65,6 +66,8 @@ type Plane struct {
 
 	calls     *xsync.Map[control.CallID, *call]
 	callCount atomic.Int64
+	sessions  *xsync.Map[control.SessionID, *leg]
+	ledgers   *ledgers
 	legs      *legIndex
 	owners    *xsync.Map[netip.AddrPort, *leg] // of the ports that are not shared
 	book      *book
@@ -86,7 +89,7 @@ type Plane struct {
 
 var _ control.API = (*Plane)(nil)
 
-// New binds the shared ports and starts the plane.
+// New binds the shared ports, restores what the Store holds, and starts the plane.
 func New(cfg Config) (*Plane, error) {
 	if cfg.Low == 0 && cfg.High == 0 {
 		cfg.Low, cfg.High = 20000, 29999
@@ -95,6 +98,7 @@ func New(cfg Config) (*Plane, error) {
 	cfg.StreamRate = min(cmp.Or(cfg.StreamRate, 2000), 100_000_000)
 	cfg.OfferTimeout = cmp.Or(cfg.OfferTimeout, 3*time.Minute)
 	cfg.IdleTimeout = cmp.Or(cfg.IdleTimeout, 4*time.Hour)
+	cfg.T55, cfg.T56 = cmp.Or(cfg.T55, 2*time.Second), cmp.Or(cfg.T56, 2*time.Second)
 	cfg.FastPath = cmp.Or(cfg.FastPath, "off")
 	cfg.Log = cmp.Or(cfg.Log, slog.Default())
 
@@ -105,6 +109,7 @@ func New(cfg Config) (*Plane, error) {
 	p := &Plane{
 		cfg:      cfg,
 		calls:    xsync.NewMap[control.CallID, *call](),
+		sessions: xsync.NewMap[control.SessionID, *leg](),
 		legs:     newLegIndex(),
 		totals:   newTotals(),
 		started:  present(),
@@ -122,22 +127,37 @@ func New(cfg Config) (*Plane, error) {
 	}
 	p.mux = m
 	p.works.New = func() any { return &work{plane: p, eager: true} }
-	for _, i := range cfg.Interfaces {
-		if err := p.addInterface(i); err != nil {
-			m.Close()
-			if errors.Is(err, mux.ErrNoPorts) {
-				err = fmt.Errorf("%w: the shared ports alone need six, two pairs among them", err)
-			}
-			return nil, err
-		}
+	p.ledgers, p.scheduler = newLedgers(p), newScheduler()
+	if err := p.open(); err != nil {
+		m.Close()
+		return nil, err
 	}
-	p.scheduler = startScheduler(p.tick)
 	m.Restored()
+	p.scheduler.start(p.tick)
 	m.Start(func(out *mux.Batch) mux.Receiver { return &work{plane: p, out: out} })
 	return p, nil
 }
 
-// Close stops the plane and closes its ports. No request may be under way.
+// open binds the shared ports, and puts what was stored back in force.
+func (p *Plane) open() error {
+	stored, err := p.load()
+	if err != nil {
+		return err
+	}
+	if len(stored.legs) == 0 {
+		clear(stored.ports)
+	}
+	for _, i := range p.cfg.Interfaces {
+		if err := p.addInterface(i, stored.ports[i.Addr]); errors.Is(err, mux.ErrNoPorts) {
+			return fmt.Errorf("%w: the shared ports alone need six, two pairs among them", err)
+		} else if err != nil {
+			return err
+		}
+	}
+	return stored.restore()
+}
+
+// Close stops the plane and closes its ports. It ends no call. No request may be under way.
 func (p *Plane) Close() {
 	p.life.Lock()
 	p.closed = true
@@ -160,7 +180,7 @@ func (p *Plane) Status(context.Context) (control.Status, error) {
 	stats := p.mux.Stats()
 	s := control.Status{
 		FastPath: p.cfg.FastPath, FastPathReason: p.cfg.FastPathReason,
-		Calls: int(p.callCount.Load()), Legs: p.legs.count(),
+		Calls: int(p.callCount.Load()), Legs: p.legs.count(), Sessions: p.sessions.Size(),
 		MaxLegs: p.cfg.MaxLegs, Draining: p.draining.Load(), Totals: p.totals.view(),
 		Version: p.cfg.Version, Started: p.started.time(), PortRange: fmt.Sprintf("%d-%d", p.cfg.Low, p.cfg.High),
 		Ports: stats.Ports, FreePorts: stats.FreePorts,

@@ -13,6 +13,7 @@ import (
 
 // Receive implements mux.Receiver.
 func (w *work) Receive(p *mux.Packet) mux.Verdict {
+	w.opened.under = nil
 	switch {
 	case p.Kind == mux.KindControl:
 		w.receiveControl(p)
@@ -45,9 +46,26 @@ func (w *work) onLeg(l *leg, edit func(*change)) bool {
 }
 
 // receiveControl takes each message of a datagram to its own leg (TS 24.380 §8.1.1).
+// A protected one shows only the SSRC of its first, whose leg has the key.
 func (w *work) receiveControl(p *mux.Packet) {
 	w.arrived = present()
-	for rest, more := p.Data, true; more; more = len(rest) > 0 {
+	rest := p.Data
+	if len(rest) >= rtcpHeaderSize && w.plane.ledgers.size.Load() > 0 {
+		l := w.plane.controlLeg(p, compound(rest).sender())
+		if c := l.lock(); c != nil {
+			protected := l.Keys != nil
+			if protected {
+				c.captures.arrived(p, p.Data)
+			}
+			authentic := protected && w.open(l, rest, w.arrived)
+			if c.mu.Unlock(); authentic {
+				rest = w.opened.data
+			} else if protected {
+				return
+			}
+		}
+	}
+	for more := true; more; more = len(rest) > 0 {
 		m, after, err := floor.Split(rest)
 		switch rest = after; {
 		case errors.Is(err, floor.ErrNotApp):
@@ -55,15 +73,25 @@ func (w *work) receiveControl(p *mux.Packet) {
 		case err != nil:
 			w.out.Drop(mux.DropMalformed)
 		default:
-			l := w.plane.controlLeg(p, m.SSRC())
+			l, in := w.plane.controlLeg(p, m.SSRC()), arrival{p.Local, p.From, w.arrived, m, w.opened.under}
 			if !w.onLeg(l, func(t *change) {
-				t.call.captures.arrived(p, m)
-				t.takeMessage(l, p.Local, p.From, m)
+				if in.under == nil {
+					t.call.captures.arrived(p, m)
+				}
+				t.takeMessage(l, in)
 			}) {
 				w.out.Drop(mux.DropUnknownSSRC)
 			}
 		}
 	}
+}
+
+// arrival is a control message that has come in.
+type arrival struct {
+	local, from netip.AddrPort
+	arrived     moment
+	message     floor.Message
+	under       *ledger // of the key that protected it
 }
 
 // controlLeg finds the leg that a message is for: by its port if that is one
@@ -82,30 +110,42 @@ func (p *Plane) controlLeg(packet *mux.Packet, ssrc floor.SSRC) *leg {
 }
 
 // takeMessage is the one way in for a control message.
-func (t *change) takeMessage(l *leg, local, from netip.AddrPort, m floor.Message) {
+func (t *change) takeMessage(l *leg, in arrival) {
+	local, from, m := in.local, in.from, in.message
 	c, s := t.call, l.Agreed.find(forControl)
 	// Either class's shared port will do: a peer moves only once it has our SDP.
 	onPort := s != nil && (s.local() == local || s.Shared && t.plane.isSharedControl(local, s.local().Addr()))
 	switch {
+	case !l.Keys.accepts(in.under):
+		t.out.Drop(mux.DropUnauthentic)
+		return
 	case onPort && l.Agreed.Multiplexes && m.SSRC() != l.id:
 		t.out.Drop(mux.DropUnknownSSRC)
 		return
 	case onPort && local == s.drift().Former.Local && from == s.drift().Former.From:
 	case !onPort || !t.admit(l, s, mainSide, from, m.Type() != floor.Unknown):
-		t.keepEarly(l, local, from, m)
+		t.keepEarly(l, in)
 		return
 	}
-	if c.relays() && l.pace.exceeded(t.now) {
+	partner := c.partner(l)
+	if partner != nil && !partner.takesPart() { // the client would ignore it before Connect
+		t.putOff(l, in)
+		return
+	}
+	if (c.relays() || l.PES != nil) && l.pace.exceeded(t.now) {
 		t.out.Drop(mux.DropRateLimited)
 		return
 	}
 	c.active = t.now
 	t.noteMessage(l, m.Type(), false)
-	switch partner := c.partner(l); {
+	switch {
+	case l.PES != nil && t.takeCallControl(l, m):
 	case !c.relays():
 		t.arbitrate(l, m)
 	case partner == nil:
 		t.out.Drop(mux.DropNoListener)
+	case partner.PES != nil && m.Protocol() == floor.MCPC: // that is between the client and us
+		t.out.Drop(mux.DropUnexpected)
 	default:
 		t.timeAccess(m.Type())
 		if t.watch(l, partner, m); !t.send(partner, t.dscp(), m) {
@@ -126,24 +166,23 @@ const (
 	earlyMessageTime = 2 * time.Second
 )
 
-// earlyMessage came from an address that an awaited answer may yet name.
-type earlyMessage struct {
-	local, from netip.AddrPort
-	arrived     moment
-	message     floor.Message
-}
-
 // keepEarly keeps a message from an unknown address until the leg has answered.
-func (t *change) keepEarly(l *leg, local, from netip.AddrPort, m floor.Message) {
-	if s := l.Pending.find(forControl); !l.awaitsAnswer() || s == nil || s.local() != local {
+func (t *change) keepEarly(l *leg, in arrival) {
+	if s := l.Pending.find(forControl); !l.awaitsAnswer() || s == nil || s.local() != in.local {
 		t.out.Drop(mux.DropStranger)
 		return
 	}
-	t.plane.expected.add(from.Addr(), t.now.add(earlyMessageTime))
+	t.plane.expected.add(in.from.Addr(), t.now.add(earlyMessageTime))
+	t.putOff(l, in)
+}
+
+// putOff keeps a message for replayEarly.
+func (t *change) putOff(l *leg, in arrival) {
 	if l.early == nil {
-		l.early = new([]earlyMessage)
+		l.early = new([]arrival)
 	}
-	if *l.early = append(*l.early, earlyMessage{local, from, t.now, bytes.Clone(m)}); len(*l.early) > maxEarlyMessages {
+	in.message = bytes.Clone(in.message)
+	if *l.early = append(*l.early, in); len(*l.early) > maxEarlyMessages {
 		*l.early = slices.Delete(*l.early, 0, 1)
 		t.out.Drop(mux.DropStranger)
 	}
@@ -165,7 +204,7 @@ func (w *work) replayEarly(c *call) {
 				continue
 			}
 			t := w.begin(c)
-			t.takeMessage(l, e.local, e.from, e.message)
+			t.takeMessage(l, e)
 			t.commit()
 		}
 	}

@@ -20,6 +20,8 @@ type callRecord struct {
 	Created  moment
 	// Server is the leg of a participating call whose peer runs the floor.
 	Server control.LegID
+	// Untouched says that nothing in a participating call is read or altered.
+	Untouched bool
 	*hosting
 }
 
@@ -43,23 +45,26 @@ type legRecord struct {
 	Agreed   *session // in force; nil before the first answer
 	Pending  *session // offered, not yet answered
 	Partner  control.LegID
+	Keys     *keyring
+	PES      *pes       // if it is a pre-established session
 	Bursts   []burst    // of speech that comes in on this leg, oldest first
 	Reserved floor.SSRC // proposed for an implicit request, and kept from other calls
 	Removed  bool
 	edited   bool // by the change that is under way
 }
 
-// settings are a leg's, checked, and less its User. They are replaced, never
+// settings are a leg's, checked, and less its User and FloorKey. They are replaced, never
 // changed, so legs that are alike share them.
 type settings struct {
 	control.LegSettings
 	Source netip.Addr // SourceIP
+	stored string     // as JSON
 }
 
 // Most relayed legs have one of these.
 var (
-	plainSettings     = settings{}
-	multiplexSettings = settings{LegSettings: control.LegSettings{Multiplex: true}}
+	plainSettings     = settings{stored: "{}"}
+	multiplexSettings = settings{LegSettings: control.LegSettings{Multiplex: true}, stored: `{"multiplex":true}`}
 )
 
 // session is one offer and its answer, as one leg sees them.
@@ -141,7 +146,7 @@ func (s *session) streams() []stream {
 
 // answer returns whichever of the two descriptions of l's session was the answer.
 func (s *session) answer(l *leg) string {
-	if s.Offerer == l.Name {
+	if s.Offerer == l.Name || l.PES != nil {
 		return s.Local
 	}
 	return s.Remote
@@ -164,4 +169,10 @@ func (r *legRecord) latest() *session {
 	return r.Agreed
 }
 
-func (r *legRecord) negotiates() bool { return r.Agreed != nil || r.Pending != nil }
+// negotiates reports whether the leg has had a part in its call's SDP.
+func (r *legRecord) negotiates() bool {
+	if r.PES != nil {
+		return r.PES.Fitted
+	}
+	return r.Agreed != nil || r.Pending != nil
+}

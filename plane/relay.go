@@ -39,7 +39,7 @@ func (t *change) relayOffer(a *leg, offer *description, to control.LegID) (strin
 func (t *change) precheck(a *leg, offer *description, streams []stream) error {
 	next := &session{Streams: make([]stream, len(streams))}
 	peerSSRC, multiplexes := offer.params().Number(sdp.FloorSSRC)
-	next.PeerSSRC = floor.SSRC(peerSSRC)
+	next.PeerSSRC, next.Multiplexes = floor.SSRC(peerSSRC), multiplexes
 	for i, s := range streams {
 		sec := *offer.section(s.ID)
 		s.ByAddress, s.Remote[mainSide] = s.Shared && !multiplexes, endpointOf(sec.remote())
@@ -48,8 +48,10 @@ func (t *change) precheck(a *leg, offer *description, streams []stream) error {
 		}
 		next.Streams[i] = s
 	}
-	_, err := t.plane.book.plan(t.plane.seatings(nil, a, a.Agreed), t.plane.seatings(nil, a, next))
-	return err
+	if _, err := t.plane.book.plan(t.plane.seatings(nil, a, a.Agreed), t.plane.seatings(nil, a, next)); err != nil {
+		return err
+	}
+	return t.claimSSRCs(a, next)
 }
 
 // relayPartner offers a leg what its partner has agreed to.
@@ -57,6 +59,13 @@ func (t *change) relayPartner(l *leg) (string, error) {
 	partner := t.call.partner(l)
 	if partner == nil {
 		return "", refuse(control.ErrConflict, "leg %q has no partner whose codec it could be offered", l.Name)
+	}
+	if partner.PES != nil {
+		offer, err := t.standIn(partner, nil)
+		if err != nil {
+			return "", err
+		}
+		return t.offerFar(l, partner, "", offer)
 	}
 	offer := mustDescribe(partner.Agreed.Remote)
 	offer.keep(func(s section) bool { return partner.Agreed.stream(s.id) != nil })
@@ -93,22 +102,34 @@ func (t *change) relayAnswer(b, a *leg, answer *description) (string, error) {
 	next.write(answer, a.Agreed)
 	// A refresh that repeats the first answer grants nothing anew.
 	fresh := a.Agreed == nil || a.Agreed.Basis != answer.text
-	if a.Partner != b.Name { // the bursts were another fork's
-		t.endBursts(a, func(*burst) bool { return true })
-	}
-	a.Partner, b.Partner = b.Name, a.Name
+	t.pair(a, b)
 	if err := t.agree(a, next, offer, answer); err != nil {
 		return "", err
 	}
 	if a.Pending != nil && a.Pending.Remote == offer.text {
 		a.Pending = nil
 	}
-	if ssrc, ok := answer.params().Number(sdp.AudioSSRC); ok && fresh && t.acceptServer(b, a) {
+	if fresh {
+		t.takeGrant(a, b, answer)
+	}
+	return next.Local, nil
+}
+
+// pair relays two legs that are being edited to each other.
+func (t *change) pair(a, b *leg) {
+	if a.Partner != b.Name { // the bursts were another fork's
+		t.endBursts(a, func(*burst) bool { return true })
+	}
+	a.Partner, b.Partner = b.Name, a.Name
+}
+
+// takeGrant starts the burst that b's answer allows a, if it does.
+func (t *change) takeGrant(a, b *leg, answer *description) {
+	if ssrc, ok := answer.params().Number(sdp.AudioSSRC); ok && !t.call.Untouched && t.acceptServer(b, a) {
 		grant := burst{Talker: floor.Talker{SSRC: floor.SSRC(ssrc)}, Warrant: byGrant}
 		t.endBursts(a, func(o *burst) bool { return o.Talker.SSRC != grant.Talker.SSRC })
 		t.announce(a, grant)
 	}
-	return next.Local, nil
 }
 
 // write sets the session's own SDP to a relayed description. If that differs

@@ -115,8 +115,21 @@ func (l *leg) knows(ssrc floor.SSRC) bool {
 func (t *change) takeReport(l *leg, s *stream, p *mux.Packet) {
 	c, report := t.call, compound(p.Data)
 	c.captures.arrived(p, p.Data)
-	switch framed, whole := report.framing(); {
-	case !framed || !whole && !s.Secure:
+	protected := l.Keys != nil && s.Purpose == forSpeech
+	if protected {
+		if !t.open(l, report, t.now) {
+			return
+		}
+		report = t.opened.data
+	}
+	framed, whole := report.framing()
+	// Without a key for the hop, that of SRTP speech may be SRTCP from end to end.
+	legible := protected || !s.Secure
+	switch {
+	case !l.takesPart():
+		t.out.Drop(mux.DropNoListener)
+		return
+	case !framed || !whole && legible:
 		t.out.Drop(mux.DropMalformed)
 		return
 	case report.hasFloorMessage():
@@ -134,7 +147,7 @@ func (t *change) takeReport(l *leg, s *stream, p *mux.Packet) {
 		return
 	}
 	c.active = t.now
-	if s.Purpose == forSpeech && !t.noteReport(l, s, report) {
+	if s.Purpose == forSpeech && !t.noteReport(l, s, report, legible) {
 		t.out.Drop(mux.DropRepeat)
 		return
 	}
@@ -153,8 +166,15 @@ func (t *change) takeReport(l *leg, s *stream, p *mux.Packet) {
 		if written, ok := c.writtenSSRC(listener); ok && out.Purpose == forSpeech && listener.reports != nil && listener.reports.ownSSRC != 0 {
 			report.renameSubject(written, listener.reports.ownSSRC)
 		}
-		c.captures.sent(to, report)
-		t.out.Send(to, report)
+		sent := report
+		if listener.Keys != nil && out.Purpose == forSpeech {
+			if t.draft, ok = t.seal(t.draft[:0], listener, report); !ok {
+				return
+			}
+			sent = t.draft
+		}
+		c.captures.sent(to, sent)
+		t.out.Send(to, sent)
 	})
 	if !heard {
 		t.out.Drop(mux.DropNoListener)
@@ -163,13 +183,13 @@ func (t *change) takeReport(l *leg, s *stream, p *mux.Packet) {
 
 // noteReport keeps a report's figures, and gives it the SSRC that the leg's
 // speech is given. It returns false for a trunk's repeat.
-func (t *change) noteReport(l *leg, s *stream, report compound) bool {
+func (t *change) noteReport(l *leg, s *stream, report compound, legible bool) bool {
 	state, hash := l.reports, maphash.Bytes(reportSeed, report)
 	if hash == state.lastHash && t.now.since(state.lastAt) < repeatTime && t.plane.crowded(s) {
 		return false
 	}
 	state.lastHash, state.lastAt = hash, t.now
-	if s.Secure {
+	if !legible {
 		return true
 	}
 	for block := range report.blocks() {

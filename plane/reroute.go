@@ -18,7 +18,7 @@ func (t *change) reroute() {
 		sources = c.speaking
 	}
 	t.regrouped = c.Priority != t.before.Priority || slices.ContainsFunc(t.edits, func(e edit) bool {
-		return e.before.Agreed != e.leg.Agreed || e.before.Settings != e.leg.Settings
+		return e.before.Agreed != e.leg.Agreed || e.before.Settings != e.leg.Settings || e.before.PES != e.leg.PES
 	})
 	wishes := t.wishes[:0]
 	for _, l := range sources {
@@ -63,7 +63,7 @@ func (t *change) settleAccount(c *claim) {
 	traffic, usage := c.usage()
 	c.source.received = addTraffic(c.source.received, traffic)
 	if traffic.Packets > 0 {
-		c.source.confirm(c.key.From)
+		t.confirm(c.source, c.key.From)
 	}
 	t.call.active = max(t.call.active, momentOf(usage.Last))
 }
@@ -72,7 +72,7 @@ func (t *change) settleAccount(c *claim) {
 func (t *change) wishLeg(wishes []wish, l *leg) []wish {
 	for i := range l.Agreed.streams() {
 		s := &l.Agreed.Streams[i]
-		if s.Purpose == forControl || !s.Sends || familyOf(s.source(mainSide).Addr()) != familyOf(s.local().Addr()) {
+		if s.Purpose == forControl || !s.Sends || !l.isHeard(s) || familyOf(s.source(mainSide).Addr()) != familyOf(s.local().Addr()) {
 			continue
 		}
 		start := len(wishes)
@@ -146,6 +146,13 @@ func (t *change) wishSpeech(wishes []wish, l *leg, s *stream) []wish {
 			w.ssrc, w.warrant, w.talker, w.announced, w.end = b.Talker.SSRC, b.Warrant, b.Talker.User, momentOf(b.Talker.Since), b.Ended
 		}
 		wishes = append(wishes, w)
+	}
+	if l.PES != nil && !s.bySSRC() { // a route for any SSRC must not take its last call's
+		for _, ssrc := range l.PES.Former {
+			if !l.knows(ssrc) {
+				add(mux.Key{SSRC: mux.SSRC(ssrc)}, nil, false, nil)
+			}
+		}
 	}
 	anySSRC := mux.Key{Any: true}
 	if sole := l.soleBurst(); !s.bySSRC() || sole != nil && sole.Blind && !trunk {
@@ -232,7 +239,7 @@ func (t *change) targets(l *leg, s *stream, b *burst, unannounced bool) []mux.Ta
 // eachListener visits the legs that stream s of leg l is for, with their streams.
 func (c *call) eachListener(l *leg, s *stream, b *burst, visit func(*leg, *stream)) {
 	if c.relays() {
-		if partner := c.partner(l); partner != nil {
+		if partner := c.partner(l); partner != nil && partner.takesPart() {
 			if out := partner.Agreed.stream(s.ID); out != nil {
 				visit(partner, out)
 			}
@@ -241,7 +248,7 @@ func (c *call) eachListener(l *leg, s *stream, b *burst, visit func(*leg, *strea
 	}
 	for _, listener := range c.legs {
 		out := listener.Agreed.find(forSpeech)
-		if out == nil || listener == l {
+		if out == nil || listener == l || !listener.takesPart() {
 			continue
 		}
 		if b == nil || b.reaches(listener) {

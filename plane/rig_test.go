@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
+	"reflect"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -20,6 +21,8 @@ import (
 	"mediaproxy/control"
 	"mediaproxy/floor"
 	"mediaproxy/internal/sdp"
+	"mediaproxy/internal/state"
+	"mediaproxy/internal/state/statetest"
 	"mediaproxy/mux"
 )
 
@@ -36,11 +39,14 @@ var rigs atomic.Uint32
 type rig struct {
 	*testing.T
 	plane *Plane
+	cfg   Config
+	store *statetest.Store
 	ctx   context.Context
 	// proxy is the media address. Peers are at home unless a test says otherwise;
 	// nobody listens at private.
 	proxy, home, away, private netip.Addr
 	nextPort                   uint16
+	faults                     uint64 // panics that the test has caused
 }
 
 func newRig(t *testing.T, adjust ...func(*Config)) *rig {
@@ -48,12 +54,17 @@ func newRig(t *testing.T, adjust ...func(*Config)) *rig {
 	n := rigs.Add(1)
 	at := func(host byte) netip.Addr { return netip.AddrFrom4([4]byte{127, 64 + byte(n>>8), byte(n), host}) }
 	r := &rig{T: t, ctx: t.Context(), proxy: at(1), home: at(2), away: at(3), private: at(9), nextPort: 10000}
-	cfg := Config{Interfaces: []Interface{{Addr: r.proxy}}, DSCP: 46, EmergencyDSCP: 44, Log: slog.New(slog.DiscardHandler)}
+	r.store = statetest.New()
+	r.cfg = Config{Interfaces: []Interface{{Addr: r.proxy}}, DSCP: 46, EmergencyDSCP: 44, Store: r.store, Log: slog.New(slog.DiscardHandler)}
 	for _, f := range adjust {
-		f(&cfg)
+		f(&r.cfg)
 	}
-	r.plane = must(New(cfg))(t)
+	r.plane = must(New(r.cfg))(t)
 	t.Cleanup(func() {
+		if n := r.status().Totals.Ended[reasonFailed]; n != r.faults {
+			t.Errorf("%d calls ended in a panic, want %d", n, r.faults)
+		}
+		r.restart()
 		r.checkNothingLeaks()
 		r.plane.Close()
 	})
@@ -66,9 +77,17 @@ func (r *rig) checkNothingLeaks() {
 	for _, c := range must(p.Calls(ctx, control.Page{Limit: control.MaxPage}))(r.T).Calls {
 		r.ok(p.DeleteCall(ctx, c.ID))
 	}
+	for _, s := range must(p.Sessions(ctx, control.Page{Limit: control.MaxPage}))(r.T).Sessions {
+		r.ok(p.DeleteSession(ctx, s.ID))
+	}
+	for _, table := range []state.Table{tableCalls, tableFloors, tableLegs, tableTalk} {
+		if left := r.store.Records(table); len(left) > 0 {
+			r.Errorf("%s still has %q", table, left)
+		}
+	}
 	r.eventually("everything is freed", func() bool {
 		s := r.status()
-		return s.Calls+s.Legs+s.Routes == 0 && s.Ports == 6*len(p.ifaces)
+		return s.Calls+s.Sessions+s.Legs+s.Routes+int(p.ifaces[0].owned.Load()) == 0 && s.Ports == 6*len(p.ifaces)
 	})
 	seats, speakers := 0, 0
 	for i := range p.book.shards {
@@ -87,6 +106,60 @@ func (r *rig) checkNothingLeaks() {
 	if left := [...]int{p.calls.Size(), p.owners.Size(), seats, p.routes.Size(), speakers, timers}; left != [6]int{} {
 		r.Errorf("calls, owners, seats, routes, speakers and timers left behind: %v", left)
 	}
+}
+
+// restart ends the plane, checks that the store holds its every record, and starts
+// another from that. Every test ends with one.
+func (r *rig) restart() {
+	r.Helper()
+	old := r.plane
+	old.Close()
+	reader := &Plane{cfg: r.cfg}
+	reader.ledgers = newLedgers(reader)
+	stored := must(reader.load())(r.T)
+	if len(stored.legs) != old.legs.count() || len(stored.calls) != old.calls.Size() {
+		r.Errorf("%d legs and %d calls are stored, of %d and %d", len(stored.legs), len(stored.calls), old.legs.count(), old.calls.Size())
+	}
+	for id, got := range stored.legs {
+		l := old.legs.get(id)
+		c := l.call.Load()
+		if want := essence(l, c.relays()); !reflect.DeepEqual(essence(got, true), want) || got.heard != l.heard {
+			r.Errorf("a leg is stored as\n%+v, heard on %b, want\n%+v, heard on %b", essence(got, true), got.heard, want, l.heard)
+		}
+		if back := got.call.Load(); !reflect.DeepEqual(back.callRecord, c.callRecord) {
+			r.Errorf("a call is stored as %+v, want %+v", back.callRecord, c.callRecord)
+		}
+	}
+	r.plane = must(New(r.cfg))(r.T)
+}
+
+// essence is what must be stored of a leg.
+func essence(l *leg, withBursts bool) legRecord {
+	v := l.legRecord
+	v.Bursts = nil
+	for _, b := range l.Bursts {
+		if b.live() && withBursts {
+			b.Talker.Since = time.Unix(0, int64(momentOf(b.Talker.Since)))
+			v.Bursts = append(v.Bursts, b)
+		}
+	}
+	if v.Keys != nil {
+		v.Keys = &keyring{Until: v.Keys.Until, Current: &hopKey{}}
+		for _, key := range l.Keys.all() {
+			v.Keys.Current.material += key.material
+		}
+	}
+	if v.PES != nil {
+		v.PES = new(*v.PES)
+		v.PES.Former, v.PES.Freed = nil, 0
+	}
+	for _, s := range [...]**session{&v.Agreed, &v.Pending} {
+		if *s != nil && len((*s).Streams) == 0 {
+			*s = (*s).clone()
+			(*s).Streams = nil
+		}
+	}
+	return v
 }
 
 func must[T any](v T, err error) func(*testing.T) T {

@@ -21,12 +21,12 @@ type timer struct {
 	place int // from 1; 0 if it is not queued
 }
 
-// startScheduler calls wake with the calls that are due.
-func startScheduler(wake func([]*call)) *scheduler {
-	s := &scheduler{changed: make(chan struct{}, 1), done: make(chan struct{})}
-	s.running.Go(func() { s.run(wake) })
-	return s
+func newScheduler() *scheduler {
+	return &scheduler{changed: make(chan struct{}, 1), done: make(chan struct{})}
 }
+
+// start begins to call wake with the calls that are due.
+func (s *scheduler) start(wake func([]*call)) { s.running.Go(func() { s.run(wake) }) }
 
 func (s *scheduler) stop() {
 	close(s.done)

@@ -1,6 +1,7 @@
 package plane
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"math"
@@ -47,11 +48,13 @@ func checkPriority(field string, p control.Priority) error {
 	return checkChoice(field, p, priorities...)
 }
 
+var roles = []control.Role{control.Participating, control.Controlling, control.NonControlling}
+
 // configureCall applies a call's own settings.
 func (t *change) configureCall(s control.CallSettings) error {
 	c := t.call
 	if err := errors.Join(
-		checkChoice("role", s.Role, control.Participating, control.Controlling, control.NonControlling),
+		checkChoice("role", s.Role, roles...),
 		checkPriority("priority", s.Priority),
 	); err != nil {
 		return invalid(err)
@@ -59,6 +62,9 @@ func (t *change) configureCall(s control.CallSettings) error {
 	if s.Role != "" && s.Role != c.Role {
 		if slices.ContainsFunc(c.legs, func(l *leg) bool { return l.negotiates() }) {
 			return refuse(control.ErrConflict, "role: call %q is %s and has exchanged SDP, so it cannot become %s", c.Name, c.Role, s.Role)
+		}
+		if c.Untouched {
+			return refuse(control.ErrConflict, "role: call %q is relayed untouched, so it cannot become %s", c.Name, s.Role)
 		}
 		c.Role, c.hosting = s.Role, &noHosting
 	}
@@ -86,14 +92,58 @@ func (t *change) configureLeg(name control.LegID, s control.LegSettings) error {
 	if err != nil {
 		return err
 	}
-	sourceIP, err := t.checkLeg(l, s)
-	if err != nil {
+	if l.PES != nil {
+		s = l.PES.lend(settings{LegSettings: s}).LegSettings
+	}
+	if err := t.configure(l, s); err != nil {
 		return refuse(control.ErrInvalid, "leg %q: %v", name, err)
 	}
-	l.User, s.User = s.User, ""
-	l.Settings = t.call.share(settings{s, sourceIP})
+	return nil
+}
+
+// configure gives settings to a leg that is being edited.
+func (t *change) configure(l *leg, s control.LegSettings) error {
+	sourceIP, err := t.checkLeg(l, s)
+	if err == nil && s.FloorKey != nil {
+		err = t.rekey(l, *s.FloorKey)
+	}
+	if err == nil {
+		err = t.leaveUntouched(s.Untouched)
+	}
+	if err != nil {
+		return err
+	}
+	l.User, s.User, s.FloorKey = s.User, "", nil
+	l.Settings = t.call.share(settings{LegSettings: s, Source: sourceIP})
 	t.unlearn(l)
 	return nil
+}
+
+// leaveUntouched lets one leg's setting hold for its whole call, and for good.
+func (t *change) leaveUntouched(wanted bool) error {
+	c := t.call
+	switch {
+	case !wanted && !c.Untouched:
+		return nil
+	case !c.relays():
+		return errors.New("untouched needs a participating call")
+	case slices.ContainsFunc(c.legs, func(l *leg) bool { return l.Keys != nil || l.PES != nil }):
+		return errors.New("a call that is relayed untouched can have no floor_key and no session")
+	case !c.Untouched && slices.ContainsFunc(c.legs, func(l *leg) bool { return l.negotiates() }):
+		return errors.New("untouched must be set before the call's first offer")
+	}
+	c.Untouched = true
+	return nil
+}
+
+// readSettings reads what share has written.
+func readSettings(stored string) (s *settings, err error) {
+	s = &settings{stored: stored}
+	if err = json.Unmarshal([]byte(stored), &s.LegSettings); err == nil && s.SourceIP != "" {
+		s.Source, err = netip.ParseAddr(s.SourceIP)
+		s.Source = s.Source.Unmap()
+	}
+	return s, err
 }
 
 // share returns settings like s, which the newest legs of a group mostly have.
@@ -105,12 +155,14 @@ func (c *call) share(s settings) *settings {
 	for _, old := range candidates {
 		like := s
 		if samePointee(s.MaxPriority, old.MaxPriority) && samePointee(s.Acks, old.Acks) {
-			if like.MaxPriority, like.Acks = old.MaxPriority, old.Acks; like == *old {
+			if like.MaxPriority, like.Acks, like.stored = old.MaxPriority, old.Acks, old.stored; like == *old {
 				return old
 			}
 		}
 	}
 	s.MaxPriority, s.Acks = clonePointer(s.MaxPriority), clonePointer(s.Acks)
+	stored, _ := json.Marshal(&s.LegSettings) // plain data never fails
+	s.stored = string(stored)
 	return new(s)
 }
 

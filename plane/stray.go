@@ -66,6 +66,10 @@ func (t *change) judge(l *leg, s *stream) mux.Verdict {
 	switch {
 	case !s.Sends:
 		return t.drop(mux.DropNotPermitted)
+	case l.PES != nil && l.takesPart() && l.PES.Freed == 0 && !l.isHeard(s): // it has overtaken the Acknowledgement
+		return mux.Retry
+	case !l.isHeard(s), c.arbitrates() && l.PES != nil && l.PES.Freed != 0 && len(l.Bursts) == 0: // a straggler earns no rebuke
+		return t.drop(mux.DropNotPermitted)
 	case c.relays() && c.partner(l) == nil:
 		return t.drop(mux.DropNoListener)
 	case !c.arbitrates() || len(l.Bursts) > 0 && !l.Settings.Upstream:

@@ -25,10 +25,12 @@ func (c *call) view() control.Call {
 
 func (c *call) viewLeg(l *leg) control.Leg {
 	v := control.Leg{
-		ID: l.Name, LegSettings: l.Settings.LegSettings, State: l.state(), FloorSSRC: control.SSRC(l.id),
-		Streams: []control.Stream{}, Received: l.received,
+		ID: l.Name, LegSettings: l.Settings.view(l.User), State: l.state(), FloorSSRC: control.SSRC(l.id),
+		Streams: []control.Stream{}, Received: l.received, Protected: l.Keys != nil,
 	}
-	v.User, v.MaxPriority, v.Acks = l.User, clonePointer(v.MaxPriority), clonePointer(v.Acks)
+	if l.PES != nil {
+		v.Session = l.PES.Name
+	}
 	if partner := c.partner(l); partner != nil {
 		v.Partner = partner.Name
 	}
@@ -47,6 +49,12 @@ func (c *call) viewLeg(l *leg) control.Leg {
 	if l.reports != nil && l.reports.reported {
 		v.Report = new(l.reports.latest)
 	}
+	return v
+}
+
+func (s *settings) view(user string) control.LegSettings {
+	v := s.LegSettings
+	v.User, v.MaxPriority, v.Acks = user, clonePointer(v.MaxPriority), clonePointer(v.Acks)
 	return v
 }
 

@@ -27,12 +27,17 @@ type work struct {
 	closing    []netip.AddrPort // ports to unbind
 	neighbours []floor.SSRC     // legs of other calls whose routes may have to change
 	answered   []*leg           // legs whose early messages are due
+	homes      []*call          // new, and locked until the flush
+	opened     opened           // the datagram at hand, if it is protected
 	accesses   []access         // floor requests whose grants are among the letters
 	arrived    moment           // when the datagram at hand was taken up
 
-	wishes []wish               // scratch
-	found  []*leg               // scratch
-	seen   map[[2]endpoint]bool // scratch
+	journal journal              // scratch
+	room    []byte               // scratch, for the journal
+	draft   []byte               // scratch
+	wishes  []wish               // scratch
+	found   []*leg               // scratch
+	seen    map[[2]endpoint]bool // scratch
 }
 
 // letter is a control message that waits for its routes.
@@ -62,9 +67,13 @@ func (p *Plane) withWork(f func(*work)) {
 // several goroutines, and keep their order only by leaving under its lock.
 func (w *work) unlock(c *call) {
 	defer c.mu.Unlock()
-	if w.eager || !c.relays() {
+	if w.eager || !c.relays() || len(w.homes) > 0 {
 		w.flush()
 	}
+	for _, home := range w.homes {
+		home.mu.Unlock()
+	}
+	w.homes = nil
 }
 
 // Finish implements mux.Receiver. No call may be locked.
@@ -114,8 +123,8 @@ func (w *work) flush() {
 	w.dirty, w.letters, w.paper, w.closing = w.dirty[:0], w.letters[:0], w.paper[:0], w.closing[:0]
 }
 
-// send is the one way out for a control message. It writes the SSRC of this hop
-// (TS 24.380 §4.3.3.1), and reports whether the leg has anywhere to send it.
+// send is the one way out for a control message. It gives it the SSRC (TS 24.380
+// §4.3.3.1) and the protection of this hop, and reports whether the leg has anywhere to send it.
 func (t *change) send(l *leg, dscp mux.DSCP, m floor.Message) bool {
 	s := l.Agreed.find(forControl)
 	if s == nil {
@@ -125,13 +134,12 @@ func (t *change) send(l *leg, dscp mux.DSCP, m floor.Message) bool {
 	if !ok {
 		return false
 	}
+	t.draft = append(t.draft[:0], m...)
+	floor.Message(t.draft).SetSSRC(l.ownSSRC(l.Agreed))
 	start := len(t.paper)
-	t.paper = append(t.paper, m...)
-	ssrc := l.id // a peer that does not multiplex only wants it constant
-	if l.Agreed.Multiplexes {
-		ssrc = l.Agreed.PeerSSRC
+	if t.paper, ok = t.seal(t.paper, l, t.draft); !ok {
+		return true // its drop is counted
 	}
-	floor.Message(t.paper[start:]).SetSSRC(ssrc)
 	t.letters = append(t.letters, letter{to, start, len(t.paper)})
 	t.call.captures.sent(to, t.paper[start:])
 	t.noteMessage(l, m.Type(), true)
