@@ -48,7 +48,10 @@ func (f *sipFlags) start(on parts, path string) (stop func(), err error) {
 	if err != nil {
 		return nil, err
 	}
-	function, err := sip.Start(media, service, sip.Options{Addr: f.Addr.AddrPort, TLSAddr: f.TLSAddr.AddrPort, TLS: secure, Host: f.Host, Log: log})
+	function, err := sip.Start(media, service, sip.Options{
+		Addr: f.Addr.AddrPort, TLSAddr: f.TLSAddr.AddrPort, TLS: secure, Host: f.Host,
+		Log: log, Store: on.store, Metrics: on.metrics,
+	})
 	if err != nil {
 		return nil, fmt.Errorf("SIP service of %s: %w", path, err)
 	}

@@ -64,18 +64,17 @@ func (r *request) readPresence() (doc mcxml.Presence, expires uint32, err error)
 	}
 	switch expires, err = r.expires(); {
 	case err != nil:
-	case doc.Aliases:
-		err = errAliases
 	case expires != 0 && expires != forever:
-		err = refuse(423, "an affiliation must not expire", header("Min-Expires", decimal(forever)))
+		err = refuse(423, "an affiliation or an alias must not expire", header("Min-Expires", decimal(forever)))
 	case body == nil && expires != 0 && r.Get("SIP-If-Match") == "":
 		err = malformed("there is neither an %s body nor SIP-If-Match", mcxml.TypePresence)
 	}
 	return doc, expires, err
 }
 
-// publishAffiliations replaces a client's affiliations. The 200 only says that
-// the request was understood: the outcome comes by NOTIFY.
+// publishAffiliations replaces a client's affiliations, unless the request is
+// about aliases. The 200 only says that it was understood: the outcome comes by
+// NOTIFY.
 func (f *Function) publishAffiliations(r *request) error {
 	doc, expires, err := r.readPresence()
 	f.binding.Lock()
@@ -92,6 +91,9 @@ func (f *Function) publishAffiliations(r *request) error {
 	case err != nil:
 		return err
 	}
+	if match := r.Get("SIP-If-Match"); doc.Aliases || len(doc.Tuples) == 0 && match != "" && match == c.AliasesTag {
+		return f.publishAliases(r, doc, expires)
+	}
 	if c, err = f.publisher(r, func(c client, tag string) bool { return c.GroupsTag == tag }); err != nil {
 		return err
 	}
@@ -103,7 +105,7 @@ func (f *Function) publishAffiliations(r *request) error {
 	}
 	c.GroupsTag = sipstack.Token()
 	f.changeClient(c.key(), &c)
-	r.tx.Respond(published(c.GroupsTag, expires))
+	r.respond(published(c.GroupsTag, expires))
 	f.notify(ref{refUser, c.User})
 	return nil
 }

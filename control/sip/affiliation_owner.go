@@ -24,7 +24,7 @@ func (f *Function) tellOwner(s *service, group, user string) {
 	publish := d.Request("PUBLISH", header("Event", "presence"), header("Expires", decimal(expires))).With(asserting(s.PSI)...)
 	attach(publish, mcxml.Info{RequestURI: group, CallingUser: user}.Part(),
 		mcxml.Presence{Entity: group, Tuples: []mcxml.Tuple{tuple}}.Part())
-	f.stack.Send(d, publish, func(response *sipstack.Message) {
+	f.send(d, serverPeer(g.Controller), publish, func(response *sipstack.Message) {
 		// After a time-out or a server's fault the sweep asks again.
 		if status := response.Status; status >= 200 && status < 500 && status != 408 {
 			f.crew.run(func() { f.ownerAnswered(group, tuple, status < 300) })
@@ -55,6 +55,8 @@ func (f *Function) publishAsOwner(r *request) error {
 	doc, expires, err := r.readPresence()
 	if err != nil {
 		return err
+	} else if doc.Aliases || r.service.aliases[r.info.RequestURI] != nil {
+		return f.publishToAliasOwner(r, doc, expires)
 	}
 	group, user := r.info.RequestURI, r.info.CallingUser
 	if g := r.service.groups[group]; g == nil || g.Controller != "" || r.service.serves(user) || !r.service.admits(group, user) {
@@ -85,7 +87,7 @@ func (f *Function) publishAsOwner(r *request) error {
 			}
 		}
 	}
-	r.tx.Respond(published(sipstack.Token(), expires))
+	r.respond(published(sipstack.Token(), expires))
 	return nil
 }
 

@@ -72,6 +72,11 @@ func (f *Function) bind(r *request, user, id, impu string, selected *int) (clien
 	if f.atLimit(r.service, user, id, selected) { // again: two may have passed together
 		return client{}, errTooManyBindings
 	}
+	if _, known := f.clients.get(clientKey(user, id)); !known {
+		if err := f.admit(); err != nil {
+			return client{}, err
+		}
+	}
 	for _, other := range f.clients.find(refIMPU, impu) {
 		if other.User != user { // an identity stands for one user at a time
 			f.changeClient(other.key(), nil)
@@ -112,6 +117,7 @@ func (f *Function) changeClient(key string, after *client) {
 		f.followAffiliations(before, client{User: before.User, ID: before.ID})
 		f.dismissClient(key, "")
 		f.unsubscribeClient(key)
+		f.leaveAliases(before)
 		return
 	}
 	f.followAffiliations(before, *after)
@@ -123,7 +129,7 @@ func (f *Function) reviewClients() {
 	f.binding.Lock()
 	defer f.binding.Unlock()
 	s := f.service.Load()
-	for _, c := range f.clients.filter(func(client) bool { return true }) {
+	for _, c := range f.clients.filter(everything) {
 		before := c.Groups
 		c.Groups = slices.DeleteFunc(slices.Clone(before), func(a mcxml.Affiliation) bool { return !s.admits(a.Group, c.User) })
 		if len(c.Groups) < len(before) {
@@ -134,6 +140,7 @@ func (f *Function) reviewClients() {
 			f.tellOwner(s, a.Group, c.User) // the owner may be new, or may have restarted
 		}
 	}
+	f.reviewAliases(s)
 }
 
 // locate returns the registration through which a client is reached: the one
@@ -155,6 +162,9 @@ func (f *Function) reach(s *service, c client) (target sipstack.Target, nat bool
 	switch {
 	case registered && l.Target.Flow != (sipstack.Hop{}):
 		hop, err := sipstack.HopTo(l.Contact)
+		if flow := l.Target.Flow; flow.Transport != sipstack.UDP && hop.Transport == flow.Transport && hop.Host == flow.Host && !f.stack.Connected(flow) {
+			l.Target.Flow = hop // its connection is gone, as after a restart
+		}
 		return l.Target, err != nil || hop.Host != l.Target.Flow.Host || c.Translated
 	case registered && (s.proxy == nil || !l.ThirdParty && l.Target.Routes != nil):
 		return l.Target, false

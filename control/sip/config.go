@@ -35,7 +35,7 @@ type Config struct {
 	Users  []User  `json:"users"`
 	Groups []Group `json:"groups"`
 
-	// AllowTakeover and Aliases are reserved for functional aliases, which are refused.
+	// AllowTakeover lets a user who has the permission take an alias from another.
 	AllowTakeover bool    `json:"allow_takeover"`
 	Aliases       []Alias `json:"aliases"`
 }
@@ -70,7 +70,7 @@ type Profile struct {
 	MaxAuthorizations    int      `json:"max_authorizations"`
 	MaxAffiliations      int      `json:"max_affiliations"` // N2, for each client
 	MaxPriority          *uint8   `json:"max_priority"`     // of its floor requests
-	Aliases              []string `json:"aliases"`          // reserved
+	Aliases              []string `json:"aliases"`          // that it may activate
 }
 
 // Group is an MCPTT group.
@@ -97,7 +97,9 @@ type Group struct {
 
 // Alias is a functional alias.
 type Alias struct {
-	ID             string   `json:"id"`
-	Users          []string `json:"users"`
+	ID string `json:"id"`
+	// Owner is the PSI of the controlling function, if another server owns the alias.
+	Owner          string   `json:"owner"`
+	Users          []string `json:"users"` // who may activate it
 	MaxActivations int      `json:"max_activations"`
 }

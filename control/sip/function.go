@@ -15,9 +15,12 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"mediaproxy/control"
 	"mediaproxy/internal/mcxml"
 	"mediaproxy/internal/sipstack"
+	"mediaproxy/internal/state"
 )
 
 // maxPending bounds the requests outside a dialog that are being worked on.
@@ -31,6 +34,9 @@ type Options struct {
 	// Host is the name or address in our Via and Contact. Default: that of Addr.
 	Host string
 	Log  *slog.Logger
+	// Store, if set, keeps signalling state across restarts. Metrics is optional too.
+	Store   state.Store
+	Metrics prometheus.Registerer
 
 	t1 time.Duration // tests shorten every timer through it
 }
@@ -45,7 +51,9 @@ type Function struct {
 	cancel  context.CancelFunc
 	crew    crew
 	pending atomic.Int32
-	state
+	store   state.Store // nil keeps nothing
+	metrics *metrics
+	records
 
 	// binding is held from reading a client or a location to committing its change.
 	binding sync.Mutex
@@ -64,9 +72,11 @@ func Start(media control.API, config Config, options Options) (*Function, error)
 	}
 	f := &Function{
 		media: media, log: cmp.Or(options.Log, slog.New(slog.DiscardHandler)),
+		store:    options.Store,
 		backlogs: map[string]*backlog{}, sessions: map[control.CallID]*session{},
 	}
-	f.notifier.crew = &f.crew
+	f.metrics = newMetrics(f)
+	f.notifier.crew, f.crew.report = &f.crew, f.reportPanic
 	f.ctx, f.cancel = context.WithCancel(context.Background())
 	if err := f.start(config, options); err != nil {
 		f.cancel()
@@ -79,21 +89,37 @@ func (f *Function) start(config Config, options Options) error {
 	if err := f.configure(config); err != nil {
 		return err
 	}
+	if err := f.load(); err != nil {
+		return err
+	}
 	feed, err := f.media.Events(f.ctx, control.FeedOptions{})
 	if err != nil {
 		return fmt.Errorf("follow the media plane: %w", err)
 	}
 	f.stack, err = sipstack.Listen(sipstack.Options{
 		Addr: options.Addr, TLSAddr: options.TLSAddr, TLS: options.TLS, Host: options.Host, T1: options.t1, Log: f.log,
+		Count: f.metrics.count,
 		Admit: func(ip netip.Addr) bool { return f.service.Load().trusts(ip) },
 	})
 	if err != nil {
+		return err
+	}
+	if err = f.metrics.register(options.Metrics); err == nil {
+		err = f.restore()
+	}
+	if err != nil {
+		f.Close()
 		return err
 	}
 	f.stack.Serve(f.receive)
 	f.crew.run(func() { f.follow(feed) })
 	f.crew.run(f.sweep)
 	return nil
+}
+
+func (f *Function) reportPanic(fault any, stack []byte) {
+	f.metrics.panics.Inc()
+	f.log.Error("a panic ended one SIP request or call", "panic", fault, "stack", string(stack))
 }
 
 func (f *Function) configure(config Config) error {
@@ -150,9 +176,14 @@ func (f *Function) Reload(config Config) error {
 // Port returns the port for UDP and TCP.
 func (f *Function) Port() uint16 { return f.stack.Port(sipstack.UDP) }
 
-// Close stops signalling. It ends no call: the media is the plane's.
+// Close stops signalling. It ends no call: the media is the plane's, and the
+// stored state stays for the next start.
 func (f *Function) Close() {
 	f.stack.Close()
+	for _, t := range f.tables() {
+		t.detach() // work that is cut short must not count as a call's end
+	}
+	f.metrics.unregister()
 	f.cancel()
 	f.crew.stop()
 	for _, s := range f.sessions {
@@ -166,22 +197,22 @@ func (f *Function) receive(tx *sipstack.ServerTx) {
 	tag := tx.Request.To.Tag()
 	if m, found := f.members.get(tag); found {
 		if s := f.session(m.Call); s != nil {
-			s.post(func() { f.serve(tx, func(r *request) error { return s.receive(m.Leg, r) }) })
+			s.post(func() { f.serve(tx, &m.peer, func(r *request) error { return s.receive(m.Leg, r) }) })
 			return
 		}
 	}
-	if _, found := f.subscriptions.get(tag); found {
-		f.notifier.post(func() { f.serve(tx, f.inSubscription) })
+	if sub, found := f.subscriptions.get(tag); found {
+		f.notifier.post(func() { f.serve(tx, &sub.peer, f.inSubscription) })
 		return
 	}
 	if f.pending.Add(1) > maxPending {
 		f.pending.Add(-1)
-		tx.Respond(f.failure(errOverload))
+		tx.Respond(f.failure(errFull))
 		return
 	}
 	f.crew.run(func() {
 		defer f.pending.Add(-1)
-		f.serve(tx, f.dispatch)
+		f.serve(tx, nil, f.dispatch)
 	})
 }
 
@@ -212,7 +243,7 @@ func (f *Function) dispatch(r *request) error {
 }
 
 func capabilities(r *request) error {
-	r.tx.Respond(sipstack.Response(200, header("Allow", methods), header("Supported", "timer"),
+	r.respond(sipstack.Response(200, header("Allow", methods), header("Supported", "timer"),
 		header("Allow-Events", events), header("Accept", "application/sdp, multipart/mixed")))
 	return nil
 }

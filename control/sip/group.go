@@ -114,7 +114,7 @@ func (f *Function) enterGroupCall(a *attempt) {
 	case a.rejoin != "" && (s == nil || s.id != a.rejoin):
 		f.reject(a.request, errNoSession)
 	case s != nil:
-		s.post(func() { s.join(a) })
+		s.postFor(a.request, func() { s.join(a) })
 	case g.members[a.user].receiveOnly && g.kind() == mcxml.Prearranged:
 		f.reject(a.request, errInitiate)
 	default:
@@ -132,7 +132,7 @@ func (f *Function) startGroupCall(a *attempt, role control.Role, class control.P
 	policy := *g.Floor
 	policy.Broadcast = c.Info.Broadcast == mcxml.True
 	s := f.newSession(c, a)
-	s.post(func() {
+	s.postFor(a.request, func() {
 		s.carried = carried
 		s.open(a, &policy, s.absentees(a.service, a.user))
 		f.hangUp(s.carried)

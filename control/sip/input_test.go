@@ -54,8 +54,6 @@ func TestWhatIsMissingIsRefusedCleanly(t *testing.T) {
 	}
 	ann.NewCall(id("pes")).Dial(mcxml.Info{}, nil).Outcome().Is(403, "pre-established session not supported")
 	ann.Ask("REFER", id("pes"), nil, "Require: multiple-refer").Is(403, "pre-established")
-	alias := raw(mcxml.TypePresence, `<presence xmlns:f="urn:3gpp:ns:mcpttPresInfoFA:1.0"><f:p-id-fa>1</f:p-id-fa></presence>`)
-	ann.Ask("PUBLISH", ann.PSI, mcxml.Parts{alias}, "Event: presence", "Expires: 4294967295").Is(403, "functional aliases")
 	ann.Ask("SUBSCRIBE", ann.PSI, nil, "Event: reg").Is(489)
 	ann.Ask("PRACK", ann.PSI, nil).Is(405).Says("Allow", "INVITE")
 	ann.Ask("BYE", ann.PSI, nil).Is(481)

@@ -17,7 +17,7 @@ type invitee struct {
 
 func serverInvitee(s *service, user, uri string) invitee {
 	return invitee{member: member{
-		Dialog: sipstack.Dialog{RemoteURI: uri, Target: s.target(uri)}, User: user,
+		Dialog: sipstack.Dialog{RemoteURI: uri, Target: s.target(uri)}, User: user, peer: serverPeer(uri),
 		Settings: control.LegSettings{Multiplex: true},
 	}}
 }
@@ -27,7 +27,7 @@ func serverInvitee(s *service, user, uri string) invitee {
 func (f *Function) addClient(s *service, invitees []invitee, c client) []invitee {
 	target, nat := f.reach(s, c)
 	in := invitee{auto: c.Settings.AutoAnswer, member: member{
-		Dialog: sipstack.Dialog{RemoteURI: c.IMPU, Target: target}, User: c.User, Client: c.key(),
+		Dialog: sipstack.Dialog{RemoteURI: c.IMPU, Target: target}, User: c.User, peer: peer{Client: c.key()},
 		Settings: control.LegSettings{Multiplex: c.Settings.Multiplex},
 	}}
 	if nat {
@@ -49,6 +49,10 @@ func (s *session) inviteAll(invitees []invitee) {
 		p := &party{member: in.member, list: in.list, auto: in.auto}
 		p.Dialog = sipstack.NewDialog(sv.PSI, in.RemoteURI, in.Target)
 		p.Call, p.Interval = s.ID, s.caller.Interval
+		p.Controls = p.Client == "" && s.Role != control.Participating
+		if s.group == nil && s.Role == control.Controlling && s.f.holds(s.Info.CalledAlias, p.User) {
+			p.Settings.Alias = s.Info.CalledAlias
+		}
 		s.describe(p, sv)
 		offer, err := s.offerTo(p)
 		if err != nil {
@@ -101,23 +105,27 @@ func (s *session) ring(p *party, offer string, extra ...sipstack.Header) {
 	if p.list != nil {
 		parts = append(parts, p.list.Part())
 	}
-	p.Told = s.Priority
+	p.Told, p.Offering = s.Priority, true
 	s.save(p)
-	p.inviting = s.f.stack.Send(p.Dialog, attach(invite, parts...), func(response *sipstack.Message) {
-		if response.Status > 100 {
-			s.post(func() { s.responded(p, offer, response) })
-		}
-	})
+	p.inviting = s.f.send(p.Dialog, p.peer, attach(invite, parts...), s.responses(p, offer))
 	p.timer.set(&s.queue, ringTime*s.f.stack.T1(), func() {
 		s.noteRefusal(s.f.failure(refuse(480, "nobody answered")))
 		s.lose(p)
 	})
 }
 
+func (s *session) responses(p *party, offer string) func(*sipstack.Message) {
+	return func(response *sipstack.Message) {
+		if response.Status > 100 {
+			s.post(func() { s.responded(p, offer, response) })
+		}
+	}
+}
+
 // responded takes a response to the INVITE that ring sent.
 func (s *session) responded(p *party, offer string, response *sipstack.Message) {
 	if response.Status >= 200 {
-		p.inviting = nil
+		p.inviting, p.Offering = nil, false
 	}
 	first := !p.answered
 	if response.Status < 300 && response.To.Tag() != "" && first {
@@ -192,7 +200,8 @@ func (s *session) answered(p *party, response *sipstack.Message) {
 		return
 	}
 	s.noteKey(p, b.sdp())
-	s.f.takeInterval(p, response)
+	s.noteAlias(p, b.info.FunctionalAlias)
+	s.f.takeInterval(&p.timing, response)
 	s.keepAlive(p)
 	s.move(p, joined)
 	if s.group == nil {

@@ -14,7 +14,12 @@ import (
 type requester struct {
 	user    string
 	key     string // of our own client; empty if another server speaks for the user
+	server  string // that server
 	profile *Profile
+}
+
+func (who requester) peer() peer {
+	return peer{Client: who.key, Server: who.server, Controls: who.key == ""}
 }
 
 // requester finds our own client by its binding. Towards our controlling
@@ -26,7 +31,7 @@ func (f *Function) requester(r *request) (requester, error) {
 			return requester{}, errUnknownURI
 		}
 		if c, bound := f.sender(r); bound {
-			return requester{c.User, c.key(), s.profileOf(c)}, nil
+			return requester{user: c.User, key: c.key(), profile: s.profileOf(c)}, nil
 		}
 		if !rejoining || s.ControllingPSI == "" || r.info.CallingUser == "" {
 			return requester{}, errUnknownUser
@@ -36,7 +41,7 @@ func (f *Function) requester(r *request) (requester, error) {
 	if user == nil || user.Server == "" {
 		return requester{}, notAllowed("the calling user being unknown to the controlling function")
 	}
-	return requester{user: user.ID, profile: user.profile(nil)}, nil
+	return requester{user: user.ID, server: sipstack.Identity(user.Server), profile: user.profile(nil)}, nil
 }
 
 // attempt is an INVITE that starts a call or joins one.
@@ -70,6 +75,14 @@ func (f *Function) invite(r *request) error {
 			return errNoFocus // it looks like a controlling function's, but for that
 		}
 		return err
+	}
+	return f.place(a)
+}
+
+// place serves an attempt whose sender is known.
+func (f *Function) place(a *attempt) error {
+	if !f.mayUse(a.service, a.info.FunctionalAlias, a.user) {
+		a.info.FunctionalAlias = ""
 	}
 	if a.findGroup(); a.group != nil || a.sessionIdentity() != "" || isGroupCall(a.info.SessionType) {
 		return f.callGroup(a)
@@ -146,6 +159,10 @@ func (a *attempt) onward() mcxml.Info {
 	info := mcxml.Info{
 		SessionType: a.info.SessionType, CallingUser: a.user, AmbientType: a.info.AmbientType,
 		Emergency: a.info.Emergency, Alert: a.info.Alert, ImminentPeril: a.info.ImminentPeril,
+		FunctionalAlias: a.info.FunctionalAlias,
+	}
+	if a.group == nil {
+		info.CallToAlias, info.CalledAlias = a.info.CallToAlias, a.info.CalledAlias
 	}
 	if a.group != nil && a.info.Broadcast == mcxml.True {
 		info.Broadcast = mcxml.True

@@ -27,8 +27,10 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 var (
 	id       = siptest.ID
-	fire     = id("fire") // prearranged
-	yard     = id("yard") // chat
+	fire     = id("fire")   // prearranged
+	yard     = id("yard")   // chat
+	engine   = id("engine") // an alias for one user at a time
+	medic    = id("medic")  // an alias for Bob and Cat
 	loopback = netip.MustParseAddr("127.0.0.1")
 
 	private     = mcxml.Info{SessionType: mcxml.Private}
@@ -57,6 +59,7 @@ type lab struct {
 	testing.TB
 	*Function
 	config Config
+	setup  setup
 	plane  *plane.Plane
 	logged logBuffer
 }
@@ -109,11 +112,12 @@ func baseConfig(t testing.TB) Config {
 	crew := []string{id("ann"), id("bob"), id("cat")}
 	c := Config{
 		PSI: siptest.PSI, PreEstablishedPSI: id("pes"), Tokens: Tokens{Issuer: siptest.Issuer, KeyFile: keyFile},
-		Users:  []User{{ID: id("dan")}},
+		Users:   []User{{ID: id("dan")}},
+		Aliases: []Alias{{ID: engine, Users: crew, MaxActivations: 1}, {ID: medic, Users: crew[1:]}}, AllowTakeover: true,
 		Groups: []Group{{ID: fire, Type: "prearranged", Members: crew}, {ID: yard, Type: "chat", Members: crew}},
 	}
 	for _, user := range crew {
-		c.Users = append(c.Users, User{ID: user, Profile: Profile{Allow: rights, ImplicitAffiliations: []string{fire}}})
+		c.Users = append(c.Users, User{ID: user, Profile: Profile{Allow: rights, ImplicitAffiliations: []string{fire}, Aliases: []string{engine, medic}}})
 	}
 	return c
 }
@@ -130,10 +134,10 @@ func newLab(t testing.TB, changes ...func(*setup)) *lab {
 	for _, change := range changes {
 		change(&s)
 	}
-	l.config = s.Config
+	l.config, l.setup = s.Config, s
 	if err := s.host.Do(func() (err error) {
 		if l.plane, err = plane.New(s.media); err == nil {
-			t.Cleanup(l.plane.Close)
+			t.Cleanup(func() { l.plane.Close() })
 			l.Function, err = Start(l.plane, s.Config, s.Options)
 		}
 		return err

@@ -23,7 +23,7 @@ func (s *session) receive(leg control.LegID, r *request) error {
 	switch r.Method {
 	case "BYE":
 		if p.Stage == calling {
-			p.request.tx.Respond(sipstack.Response(487))
+			p.request.respond(sipstack.Response(487))
 		}
 		s.bye(p, r)
 		return nil
@@ -43,9 +43,8 @@ func (s *session) info(p *party, r *request) error {
 	}
 	if q := s.other(p); s.Role == control.Participating && q != nil {
 		s.relay(r, q)
-		s.save(q)
 	} else {
-		r.tx.Respond(sipstack.Response(200))
+		r.respond(sipstack.Response(200))
 	}
 	return nil
 }
@@ -176,16 +175,17 @@ func (s *session) reoffer(p *party, headers []sipstack.Header, parts mcxml.Parts
 // response, unless the party is gone by then, and the answer that a relay
 // passes on.
 func (s *session) reinvite(p *party, offer string, headers []sipstack.Header, parts mcxml.Parts, done func(*sipstack.Message, string)) {
-	invite := p.Request("INVITE", s.introduce(p)...).With(headers...).With(s.f.sessionExpires(p))
+	invite := p.Request("INVITE", s.introduce(p)...).With(headers...).With(s.f.sessionExpires(p.timing))
 	attach(invite, append(mcxml.Parts{p.Origin.stamp(offer)}, parts...)...)
-	p.busy = true
+	p.busy, p.Offering = true, true
 	s.save(p)
 	var overdue alarm
 	finish := func(response *sipstack.Message) {
 		overdue.stop()
-		if p.busy = false; p.Stage == gone {
+		if p.busy, p.Offering = false, false; p.Stage == gone {
 			return
 		}
+		s.save(p)
 		var answer string
 		if response.Status >= 300 {
 			if err := s.f.media.Rollback(s.f.ctx, s.ID, p.Leg); err != nil || dead(response) {
@@ -202,13 +202,13 @@ func (s *session) reinvite(p *party, offer string, headers []sipstack.Header, pa
 				return
 			}
 			p.Refresh(response)
-			s.f.takeInterval(p, response)
+			s.f.takeInterval(&p.timing, response)
 			s.keepAlive(p)
 			s.save(p)
 		}
 		done(response, answer)
 	}
-	tx := s.f.stack.Send(p.Dialog, invite, func(response *sipstack.Message) {
+	tx := s.f.send(p.Dialog, p.peer, invite, func(response *sipstack.Message) {
 		if response.Status >= 200 {
 			s.post(func() { finish(response) })
 		}

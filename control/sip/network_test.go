@@ -26,6 +26,7 @@ func network(t *testing.T, changes ...func(*setup)) (pf, cf *lab) {
 	})...)
 	pf.config.PrivateController = cf.at("control")
 	pf.config.Groups = []Group{{ID: fire, Controller: cf.at("control")}, {ID: yard, Type: "chat", Controller: cf.at("control")}}
+	pf.config.Aliases = []Alias{{ID: engine, Owner: cf.at("control")}, {ID: medic, Owner: cf.at("control")}}
 	pf.reload()
 	return pf, cf
 }

@@ -27,7 +27,7 @@ func (f *Function) replaceGroupCall(a *attempt, carried map[string]member) {
 		f.startGroupCall(a, control.NonControlling, asked(control.Normal, a.info), carried)
 		return
 	}
-	s.post(func() {
+	s.postFor(a.request, func() {
 		s.handOver(carried)
 		f.replaceGroupCall(a, carried)
 	})
@@ -57,6 +57,6 @@ func (s *session) resume(p *party) {
 func (f *Function) hangUp(carried map[string]member) {
 	for _, m := range carried {
 		bye := m.Request("BYE")
-		f.stack.Send(m.Dialog, bye, nil)
+		f.send(m.Dialog, m.peer, bye, nil)
 	}
 }

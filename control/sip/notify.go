@@ -1,6 +1,7 @@
 package sip
 
 import (
+	"hash/crc32"
 	"slices"
 	"strings"
 	"time"
@@ -52,8 +53,8 @@ func (f *Function) refresh(tag string) {
 		return
 	}
 	var notices []notice
-	if sub.Topic.Kind == refUser {
-		notices = []notice{{parts: mcxml.Parts{f.affiliationsOf(sub.Topic.Name, sub.Client)}}}
+	if sub.Topic.Kind != refCall {
+		notices = []notice{{parts: f.presenceFor(sub)}}
 	} else if c, running := f.calls.get(sub.Topic.Name); !running {
 		notices = []notice{{state: "terminated;reason=noresource"}}
 	} else {
@@ -69,6 +70,19 @@ func (f *Function) refresh(tag string) {
 	}
 	f.enqueue(tag, notices...)
 }
+
+func (f *Function) presenceFor(sub subscription) mcxml.Parts {
+	switch sub.Topic.Kind {
+	case refAliasesOf:
+		return mcxml.Parts{f.aliasesOf(sub.Topic.Name, sub.Client)}
+	case refAlias:
+		return mcxml.Parts{f.holdersOf(sub.Topic.Name)}
+	}
+	return mcxml.Parts{f.affiliationsOf(sub.Topic.Name, sub.Client)}
+}
+
+// checksum is 0 for what is not presence.
+func checksum(parts mcxml.Parts) uint32 { return crc32.ChecksumIEEE(parts.Find(mcxml.TypePresence)) }
 
 // participants lists who is in a call, in at least one piece, each of which
 // fits a datagram.
@@ -121,11 +135,15 @@ func (f *Function) sendNotice(tag string) {
 	if f.subscriptions.commit(tag, &sub); n.last() {
 		f.forget(tag)
 	}
-	f.stack.Send(sub.Dialog, attach(notify.With(asserting(f.service.Load().PSI)...), n.parts...), func(response *sipstack.Message) {
+	told := checksum(n.parts)
+	f.send(sub.Dialog, sub.peer, attach(notify.With(asserting(f.service.Load().nameFor(sub.peer))...), n.parts...), func(response *sipstack.Message) {
 		if response.Status >= 200 {
 			f.notifier.post(func() {
 				if response.Status >= 300 {
 					f.forget(tag)
+				} else if sub, found := f.subscriptions.get(tag); found && sub.Told != told {
+					sub.Told = told
+					f.subscriptions.commit(tag, &sub)
 				}
 				f.sendNotice(tag)
 			})

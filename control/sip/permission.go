@@ -27,7 +27,7 @@ const (
 	mayCancelGroup     permission = "cancel-group-emergency"
 	mayRaisePeril      permission = "imminent-peril-call"
 	mayCancelPeril     permission = "cancel-imminent-peril"
-	mayTakeOverAliases permission = "takeover-functional-alias-other-user" // reserved
+	mayTakeOverAliases permission = "takeover-functional-alias-other-user"
 )
 
 var permissions = []permission{

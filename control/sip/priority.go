@@ -113,7 +113,7 @@ func deniesAlert(p *Profile, info mcxml.Info) bool {
 func (s *session) correctAlert(p *party) {
 	info := p.Request("INFO", header("Info-Package", infoPackage), header("Content-Disposition", "Info-Package"))
 	s.save(p)
-	s.f.stack.Send(p.Dialog, attach(info, indicate(mcxml.Info{Alert: mcxml.False}, s.Priority, control.Normal).Part()), nil)
+	s.f.send(p.Dialog, p.peer, attach(info, indicate(mcxml.Info{Alert: mcxml.False}, s.Priority, control.Normal).Part()), nil)
 }
 
 // pair names the emergency state of two users, whichever of them calls.

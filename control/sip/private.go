@@ -13,10 +13,13 @@ import (
 // callUsers serves a private, first-to-answer or ambient listening call.
 func (f *Function) callUsers(a *attempt) error {
 	kind, ours := a.info.SessionType, a.key != ""
-	several := kind == mcxml.FirstToAnswer
+	several, toAlias := kind == mcxml.FirstToAnswer, a.info.CallToAlias == mcxml.True
 	if len(a.targets) == 0 || !several && (len(a.targets) > 1 || kind != mcxml.Private && kind != mcxml.AmbientListening) ||
-		several && ours && len(a.targets) == 1 {
+		several && ours && len(a.targets) == 1 && !toAlias {
 		return errNoCallee
+	}
+	if len(a.targets) > 1 || !f.mayUse(a.service, a.info.CalledAlias, a.targets[0]) {
+		a.info.CalledAlias = ""
 	}
 	controller := a.service.PrivateController
 	if controller == noController || controller != "" && !ours {
@@ -27,6 +30,11 @@ func (f *Function) callUsers(a *attempt) error {
 	}
 	if controller != "" {
 		return f.relayToController(a, controller)
+	}
+	if toAlias {
+		if err := f.resolveAliases(a); err != nil {
+			return err
+		}
 	}
 	return f.controlPrivate(a)
 }
@@ -52,14 +60,16 @@ func (a *attempt) checkCaller() error {
 	if a.key == "" {
 		return nil
 	}
-	a.targets = slices.DeleteFunc(a.targets, func(user string) bool { return !p.reaches(p.PrivateCallsTo, mayCallAnyone, user) })
+	a.targets = slices.DeleteFunc(a.targets, func(user string) bool {
+		return !p.reaches(p.PrivateCallsTo, mayCallAnyone, user) && !(lists(p.PrivateCallsTo, a.info.CalledAlias) && a.f.holds(a.info.CalledAlias, user))
+	})
 	if a.info.SessionType == mcxml.FirstToAnswer {
 		switch {
 		case len(a.targets) == 0:
 			return errEveryCallee
 		case !p.allows(mayCallFirst):
 			return errFirstToAnswer
-		case len(a.targets) == 1:
+		case len(a.targets) == 1 && a.info.CallToAlias != mcxml.True:
 			a.info.SessionType = mcxml.Private
 		}
 		return nil
@@ -150,7 +160,7 @@ func (f *Function) controlPrivate(a *attempt) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	s := f.newSession(c, a)
-	s.post(func() { s.open(a, &policy, invitees) })
+	s.postFor(a.request, func() { s.open(a, &policy, invitees) })
 	return nil
 }
 

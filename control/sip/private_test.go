@@ -186,7 +186,7 @@ func TestOverloadSparesPriorityCalls(t *testing.T) { // 11.1.1.3.1.2 step 1
 func TestAFullMediaPlaneIsOverload(t *testing.T) {
 	l := parallel(t, func(s *setup) { s.media.MaxLegs = 3 })
 	a, _ := l.privateCall()
-	a.Phone.Dial(private, to("bob")).Outcome().Is(500).Says("Retry-After", "5")
+	a.Phone.Dial(private, to("bob")).Outcome().Is(503).Says("Retry-After", "5")
 	l.holds(1, 2)
 }
 

@@ -76,7 +76,7 @@ func (f *Function) publishSettings(r *request) error {
 	response := published(sipstack.Token(), expires)
 	if expires == 0 {
 		f.changeClient(c.key(), nil)
-		r.tx.Respond(response)
+		r.respond(response)
 		return nil
 	}
 	c.SettingsTag, c.SettingsExpire = response.Get("SIP-ETag"), deadline(expires)
@@ -90,7 +90,7 @@ func (f *Function) publishSettings(r *request) error {
 		}
 	}
 	f.changeClient(c.key(), &c)
-	r.tx.Respond(f.withDevices(response, user))
+	r.respond(f.withDevices(response, user))
 	return nil
 }
 

@@ -1,6 +1,7 @@
 package sip
 
 import (
+	"runtime/debug"
 	"sync"
 	"time"
 )
@@ -10,13 +11,25 @@ type crew struct {
 	mu      sync.RWMutex
 	stopped bool
 	running sync.WaitGroup
+	report  func(fault any, stack []byte) // hears of each panic
+}
+
+// try does some work, and reports whether it ended without a panic.
+func (c *crew) try(work func()) (ok bool) {
+	defer func() {
+		if fault := recover(); fault != nil {
+			c.report(fault, debug.Stack())
+		}
+	}()
+	work()
+	return true
 }
 
 func (c *crew) run(work func()) {
 	c.mu.RLock()
 	defer c.mu.RUnlock()
 	if !c.stopped {
-		c.running.Go(work)
+		c.running.Go(func() { c.try(work) })
 	}
 }
 
@@ -30,7 +43,8 @@ func (c *crew) stop() {
 // queue runs steps one at a time and in order, so what only they touch needs
 // no lock. It has a goroutine only while it has work.
 type queue struct {
-	crew *crew
+	crew   *crew
+	broken func() // if set, it follows a step that has panicked
 
 	mu    sync.Mutex
 	steps []func()
@@ -47,6 +61,12 @@ func (q *queue) post(step func()) {
 	}
 }
 
+// begin runs the first step of a queue that nobody else knows yet, and waits for it.
+func (q *queue) begin(step func()) {
+	q.steps, q.busy = []func(){step}, true
+	q.drain()
+}
+
 func (q *queue) drain() {
 	for {
 		q.mu.Lock()
@@ -57,7 +77,9 @@ func (q *queue) drain() {
 			return
 		}
 		for _, step := range steps {
-			step()
+			if !q.crew.try(step) && q.broken != nil {
+				q.crew.try(q.broken)
+			}
 		}
 	}
 }

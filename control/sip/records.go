@@ -9,16 +9,18 @@ import (
 	"mediaproxy/internal/sipstack"
 )
 
-// state is all that the function knows, apart from transactions in progress.
-// A slice in a record is replaced, never changed in place.
-type state struct {
-	locations     table[location]     // by key()
-	clients       table[client]       // by key()
-	calls         table[call]         // by ID
-	members       table[member]       // by our tag in the dialog
-	emergencies   table[emergency]    // by Scope
-	farSessions   table[farSession]   // by Group
-	subscriptions table[subscription] // by our tag in the dialog
+// records is all that the function knows, apart from transactions in progress.
+// A slice in a record is replaced, never changed in place. The names of the
+// records' members are the stored format: see store.go.
+type records struct {
+	locations     table[location]
+	clients       table[client]
+	activations   table[activation]
+	calls         table[call]
+	members       table[member]
+	emergencies   table[emergency]
+	farSessions   table[farSession]
+	subscriptions table[subscription]
 }
 
 // location is a registration: where a public user identity is reached.
@@ -34,6 +36,7 @@ type location struct {
 }
 
 func (l location) key() string { return l.IMPU + " " + l.Contact }
+func (l location) sound() bool { return l.IMPU != "" }
 func (l location) refs() []ref { return []ref{{refIMPU, l.IMPU}} }
 
 // client binds an MCPTT ID and a client ID to a public user identity (TS 24.379
@@ -55,10 +58,15 @@ type client struct {
 	Groups    []mcxml.Affiliation
 	GroupsTag string
 	PID       string
+
+	AliasesTag string
+	AliasPID   string
 }
 
 func clientKey(user, id string) string { return user + " " + id }
 func (c client) key() string           { return clientKey(c.User, c.ID) }
+
+func (c client) sound() bool { return c.User != "" }
 
 func (c client) refs() []ref {
 	refs := append(make([]ref, 0, 2+len(c.Groups)), ref{refUser, c.User}, ref{refIMPU, c.IMPU})
@@ -74,6 +82,21 @@ func (c client) hasSettings() bool { return c.live() && time.Now().Before(c.Sett
 func (c client) affiliation(group string) int {
 	return slices.IndexFunc(c.Groups, func(a mcxml.Affiliation) bool { return a.Group == group })
 }
+
+// activation is a user's interest in a functional alias (TS 24.379 clause 9A).
+// For an alias that another server owns, it is what that server last said.
+type activation struct {
+	Alias, User string
+	Client      string // the ID of the client that asked, if it is ours
+	Status      mcxml.AliasStatus
+	TakeOver    bool // it was asked for in the request that the owner has yet to answer
+	Since       time.Time
+}
+
+func activationKey(alias, user string) string { return alias + " " + user }
+func (a activation) key() string              { return activationKey(a.Alias, a.User) }
+func (a activation) sound() bool              { return a.Alias != "" && a.User != "" }
+func (a activation) refs() []ref              { return []ref{{refAlias, a.Alias}, {refUser, a.User}} }
 
 // call is an MCPTT session. Its ID names it in the media plane too.
 type call struct {
@@ -91,6 +114,13 @@ type call struct {
 	Company  time.Time     // when it first had two participants
 	Hang     time.Duration // T4
 	Ends     time.Time
+}
+
+func (c call) key() string { return string(c.ID) }
+
+func (c call) sound() bool {
+	roles := []control.Role{control.Participating, control.Controlling, control.NonControlling}
+	return c.ID != "" && slices.Contains(roles, c.Role) && slices.Contains(classes, c.Priority)
 }
 
 func (c call) refs() []ref {
@@ -111,27 +141,55 @@ type member struct {
 	Settings control.LegSettings
 	Stage    stage
 	User     string // or the group that a non-controlling function stands for
-	Client   string // the key of our own client; empty for a server
-	Upstream bool   // its peer is the controlling function
-	Started  bool   // it started the call
+	peer
+	Upstream bool // its peer is the controlling function
+	Started  bool // it started the call
 	Told     control.Priority
 	Origin   origin
 	Key      keying // its latest, in a private call that we control
 	Rekeyed  bool   // that is not the one with which the call began
 	KeyOwed  bool   // it has yet to hear of the other end's new key
+	timing
 
-	Interval  time.Duration // of the session timer
-	Refresher bool          // we refresh
-	Updates   bool          // it takes UPDATE
+	// The rest lets the next process wind up an offer that is open.
+
+	Offering bool               // our last request is an INVITE that has no final response
+	Fallback *sipstack.Prepared // the refusal of its own INVITE, while that has none
+}
+
+// peer is the far end of a hop, which decides the keys.
+type peer struct {
+	Client   string // the key of our own client; empty for a server
+	Server   string // that server's PSI
+	Controls bool   // we face it as our controlling_psi
+}
+
+// timing is the session timer of a dialog (RFC 4028).
+type timing struct {
+	Interval  time.Duration
+	Refresher bool // we refresh
+	Updates   bool // the peer takes UPDATE
+	Renewed   time.Time
+}
+
+func (m member) key() string { return m.LocalTag }
+
+func (m member) sound() bool {
+	return m.LocalTag != "" && m.Stage > gone && m.Stage <= joined && m.Interval > 0 && (m.Told == "" || slices.Contains(classes, m.Told))
 }
 
 func (m member) refs() []ref {
-	if m.Client == "" {
-		return []ref{{refCall, string(m.Call)}}
+	refs := append(make([]ref, 0, 3), ref{refCall, string(m.Call)})
+	if m.Client != "" {
+		refs = append(refs, ref{refClient, m.Client})
 	}
-	return []ref{{refCall, string(m.Call)}, {refClient, m.Client}}
+	if m.Settings.Alias != "" {
+		refs = append(refs, ref{refAlias, m.Settings.Alias})
+	}
+	return refs
 }
 
+// stage is stored by its number.
 type stage uint8
 
 const (
@@ -149,21 +207,27 @@ type emergency struct {
 	Expires  time.Time
 }
 
-func (emergency) refs() []ref { return nil }
+func (e emergency) key() string { return e.Scope }
+func (e emergency) sound() bool { return slices.Contains(classes, e.Priority) }
+func (emergency) refs() []ref   { return nil }
 
 // farSession maps the identity that we gave out to that of a group's latest
 // call on another server, so that clients can rejoin it.
 type farSession struct{ Group, Identity, URI string }
 
+func (s farSession) key() string { return s.Group }
+func (s farSession) sound() bool { return s.Identity != "" }
 func (s farSession) refs() []ref { return []ref{{refCall, s.Identity}} }
 
 // subscription is a dialog of RFC 6665.
 type subscription struct {
 	sipstack.Dialog
-	Event   string // the header, with any id
-	Topic   ref    // a user's affiliations, or a call's participants
-	Client  string
+	Event string // the header, with any id
+	Topic ref    // a user's affiliations or aliases, an alias's holders, or a call's participants
+	peer
+	Watcher string // whose limit it counts towards: a client, or a user of another server
 	Version uint32
+	Told    uint32 // a checksum of the last body that was acknowledged
 	Expires time.Time
 	// Twin is our tag in the other dialog of a subscription that is relayed.
 	// In the Upstream one we are the subscriber.
@@ -171,4 +235,6 @@ type subscription struct {
 	Upstream bool
 }
 
-func (s subscription) refs() []ref { return []ref{s.Topic, {refClient, s.Client}} }
+func (s subscription) key() string { return s.LocalTag }
+func (s subscription) sound() bool { return s.LocalTag != "" }
+func (s subscription) refs() []ref { return []ref{s.Topic, {refClient, s.Watcher}} }

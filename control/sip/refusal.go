@@ -51,6 +51,7 @@ var (
 	errFirstToAnswer   = refuse(403, "156 user not authorised to originate a first-to-answer call")
 	errThisCaller      = refuse(403, "159 user not authorised to be called by this originating user")
 	errTooManyBindings = refuse(486, "164 maximum number of service authorizations reached")
+	errAliasChange     = refuse(403, "201 user not authorized to change the functional alias status")
 )
 
 // The warnings that ride on a 200.
@@ -62,6 +63,9 @@ const (
 
 var (
 	errOverload   = refuse(500, "the server is short of resources", header("Retry-After", "5"))
+	errFull       = refuse(503, "the server takes nothing new at present", header("Retry-After", "5"))
+	errFault      = refuse(500, "the server met a fault of its own")
+	errRestarted  = refuse(500, "the server has restarted", header("Retry-After", "1"))
 	errUnknownURI = refuse(404, "the Request-URI names no function of this server")
 	errNoSession  = refuse(404, "there is no such session")
 	errNoDialog   = refuse(481, "there is no such dialog")
@@ -71,7 +75,6 @@ var (
 	errGlare      = refuse(491, "another offer is in progress")
 	errMethod     = refuse(405, "the method is not supported here", header("Allow", methods))
 	errNoContact  = malformed("there is no usable Contact")
-	errAliases    = notAllowed("functional aliases not supported")
 	errOtherUser  = notAllowed("the request being about another user")
 )
 
@@ -93,7 +96,8 @@ func (f *Function) failure(err error) *sipstack.Message {
 	switch {
 	case errors.As(err, &r):
 	case errors.Is(err, control.ErrFull):
-		r = errOverload
+		r = errFull
+		r.text += ": " + err.Error()
 	case errors.Is(err, control.ErrInvalid), errors.Is(err, control.ErrConflict):
 		r = refuse(488, err.Error())
 	case errors.Is(err, control.ErrNotFound):

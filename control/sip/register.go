@@ -37,8 +37,8 @@ func (f *Function) register(r *request) error {
 
 	f.binding.Lock()
 	defer f.binding.Unlock()
-	if time.Now().Before(until) && f.locations.size() >= maxLocations {
-		return errOverload
+	if time.Now().Before(until) && f.locations.count(ref{refIMPU, impu}) == 0 && (f.locations.size() >= maxLocations || f.admit() != nil) {
+		return errFull
 	}
 	// A client that moves adds one contact and removes another: add first.
 	slices.SortFunc(wanted, func(a, b location) int { return b.Expires.Compare(a.Expires) })
@@ -68,7 +68,7 @@ func (f *Function) register(r *request) error {
 	for _, l := range f.locations.find(refIMPU, impu) {
 		response.Add("Contact", "<"+l.Contact+">;expires="+decimal(secondsUntil(l.Expires)))
 	}
-	r.tx.Respond(f.withDevices(response, user))
+	r.respond(f.withDevices(response, user))
 	return nil
 }
 

@@ -22,6 +22,7 @@ func (f *Function) relayToController(a *attempt, uri string) error {
 	controller := serverInvitee(a.service, "", uri)
 	controller.Upstream = true
 	if a.group != nil {
+		controller.peer = serverPeer(a.group.Controller) // uri may be a session identity
 		own, _ := f.clients.get(a.key)
 		c.Group, c.Info.RequestURI, c.Info.ClientID = a.group.ID, a.group.ID, own.ID
 	} else {
@@ -43,6 +44,7 @@ func (f *Function) terminate(a *attempt) error {
 	if !f.addressed(a.request, s.PSI) && !f.addressed(a.request, s.ControllingPSI) {
 		return errUnknownURI
 	}
+	a.server = a.serverName()
 	a.user, a.modes = a.info.CallingUser, a.Pick("Priv-Answer-Mode", "Answer-Mode")
 	c := call{Role: control.Participating, Info: a.info, Group: a.info.CallingGroup, Priority: asked(control.Normal, a.info)}
 	c.Info.AccessToken, c.Listened = "", listened(a.info, user)
@@ -92,7 +94,7 @@ func (f *Function) startRelay(c call, a *attempt, invitees ...invitee) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	s := f.newSession(c, a)
-	s.post(func() {
+	s.postFor(a.request, func() {
 		if a.fromFocus() {
 			s.adopt(a.Contact().URI)
 		}
@@ -146,21 +148,31 @@ func (s *session) relayOffer(p *party, r *request) error {
 	}
 	parts := r.only(mcxml.TypeInfo)
 	if len(parts) > 0 && q.Upstream {
-		r.info.CallingUser, r.info.AccessToken, r.info.FunctionalAlias = p.User, "", ""
-		parts = mcxml.Parts{r.info.Part()}
+		parts = s.vouched(p, r)
 	}
-	p.busy, p.request = true, r
+	p.busy = true
+	s.hold(p, r)
 	s.reinvite(q, offer, r.Pick("Resource-Priority"), parts, func(response *sipstack.Message, answer string) {
 		b, _ := readBodies(response) // reinvite has read them
-		p.busy, p.request = false, nil
+		p.busy, p.request, p.Fallback = false, nil, nil
+		s.save(p)
 		if response.Status >= 300 {
 			s.follow(before)
-			r.tx.Respond(forwarded(response))
+			r.respond(forwarded(response))
 		} else if p.Stage == joined {
 			s.accept(p, r, answer, response.Pick("Warning"), b.only(mcxml.TypeInfo))
 		}
 	})
 	return nil
+}
+
+// vouched returns a client's mcptt-info as it may go to the controlling function.
+func (s *session) vouched(p *party, r *request) mcxml.Parts {
+	info := r.info
+	if info.CallingUser, info.AccessToken = p.User, ""; !s.f.holds(info.FunctionalAlias, p.User) {
+		info.FunctionalAlias = ""
+	}
+	return mcxml.Parts{info.Part()}
 }
 
 // forwarded returns a response without SDP as it goes on to the caller.
@@ -186,14 +198,15 @@ func (s *session) relay(r *request, q *party) {
 	attach(request, r.only(mcxml.TypeInfo)...)
 	if r.Method == "BYE" {
 		var impatient alarm
-		impatient.set(&s.queue, patience*s.f.stack.T1(), func() { r.tx.Respond(sipstack.Response(200)) })
+		impatient.set(&s.queue, patience*s.f.stack.T1(), func() { r.respond(sipstack.Response(200)) })
 	}
-	s.f.stack.Send(q.Dialog, request, func(response *sipstack.Message) {
+	s.save(q)
+	s.f.send(q.Dialog, q.peer, request, func(response *sipstack.Message) {
 		if response.Status >= 200 {
 			if r.Method == "BYE" {
 				response = sipstack.Response(200)
 			}
-			s.post(func() { r.tx.Respond(forwarded(response)) })
+			s.post(func() { r.respond(forwarded(response)) })
 		}
 	})
 }

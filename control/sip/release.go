@@ -39,7 +39,7 @@ func (s *session) bye(p *party, r *request) {
 		s.f.emergencies.commit(s.Scope, nil)
 	}
 	s.left(p, farewell{r.Pick("P-Asserted-Identity", "Reason"), r.only(mcxml.TypeInfo)})
-	r.tx.Respond(sipstack.Response(200))
+	r.respond(sipstack.Response(200))
 }
 
 // lose lets a party go that refused, failed or fell silent.
@@ -92,7 +92,7 @@ func (s *session) dismiss(p *party, why farewell) {
 	p.timer.stop()
 	p.retry.stop()
 	if p.request != nil {
-		p.request.tx.Respond(s.lastWord(p))
+		p.request.respond(s.lastWord(p))
 	}
 	s.move(p, gone)
 	if p.parting = &why; p.answered {
@@ -132,7 +132,7 @@ func (s *session) sendBye(p *party) {
 
 func (s *session) send(p *party, why farewell) {
 	bye := attach(p.Request("BYE", why.headers...), why.parts...)
-	s.f.stack.Send(p.Dialog, bye, nil)
+	s.f.send(p.Dialog, p.peer, bye, nil)
 }
 
 // end releases the call: first its media, so that whoever hears of the end
@@ -146,10 +146,7 @@ func (s *session) end(why farewell) {
 	if err := s.f.media.DeleteCall(s.f.ctx, s.ID); err != nil {
 		s.f.log.Error("a call's media was not freed", "call", s.ID, "error", err)
 	}
-	s.f.mu.Lock()
-	delete(s.f.sessions, s.ID)
-	s.f.calls.commit(string(s.ID), nil)
-	s.f.mu.Unlock()
+	s.unlist()
 	if s.caller != nil {
 		s.dismiss(s.caller, why) // while the invitees still count
 	}
@@ -157,6 +154,26 @@ func (s *session) end(why farewell) {
 		s.dismiss(p, why)
 	}
 	s.f.notify(ref{refCall, string(s.ID)})
+}
+
+// abort ends a call in which a step has panicked, whatever state that left it in.
+func (s *session) abort() {
+	s.ended = false
+	if s.crew.try(func() { s.end(farewell{}) }) {
+		return
+	}
+	s.silence()
+	for _, m := range s.f.members.find(refCall, string(s.id)) {
+		s.f.members.commit(m.key(), nil)
+	}
+	s.unlist()
+}
+
+func (s *session) unlist() {
+	s.f.mu.Lock()
+	defer s.f.mu.Unlock()
+	delete(s.f.sessions, s.id)
+	s.f.calls.commit(string(s.id), nil)
 }
 
 // silence stops the timers of a session whose queue has stopped.

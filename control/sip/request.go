@@ -28,6 +28,8 @@ var extensions = []string{"timer", "tdialog", "norefersub", "answermode", "resou
 // request is a request with its bodies taken apart.
 type request struct {
 	*sipstack.Message
+	f       *Function
+	peer    peer // who sent it, as far as its dialog or its key says
 	tx      *sipstack.ServerTx
 	service *service // as it was when the request came
 	bodies
@@ -57,7 +59,7 @@ func readBodies(m *sipstack.Message) (b bodies, err error) {
 			return b, badBody(mcxml.TypeInfo, err)
 		}
 	}
-	for _, id := range []*string{&b.info.RequestURI, &b.info.CallingUser, &b.info.CallingGroup} {
+	for _, id := range []*string{&b.info.RequestURI, &b.info.CallingUser, &b.info.CallingGroup, &b.info.FunctionalAlias, &b.info.CalledAlias} {
 		if *id != "" {
 			*id = sipstack.Identity(*id)
 		}
@@ -66,9 +68,28 @@ func readBodies(m *sipstack.Message) (b bodies, err error) {
 }
 
 // serve reads a request and has it handled. A handler that returns no error
-// has responded, or will.
-func (f *Function) serve(tx *sipstack.ServerTx, handle func(*request) error) {
-	r := &request{Message: tx.Request, tx: tx, service: f.service.Load()}
+// has responded, or will. from is the peer of its dialog, if it is in one.
+func (f *Function) serve(tx *sipstack.ServerTx, from *peer, handle func(*request) error) {
+	r := &request{Message: tx.Request, f: f, tx: tx, service: f.service.Load()}
+	if from != nil {
+		r.peer = *from
+	}
+	r.attend(func() { f.read(r, handle) })
+}
+
+// attend does some work for a request, which gets a response even if that panics.
+func (r *request) attend(work func()) {
+	done := false
+	defer func() {
+		if !done {
+			r.tx.Respond(r.f.failure(errFault))
+		}
+	}()
+	work()
+	done = true
+}
+
+func (f *Function) read(r *request, handle func(*request) error) {
 	unsupported := slices.DeleteFunc(r.List("Require"), func(tag string) bool { return slices.Contains(extensions, strings.ToLower(tag)) })
 	var err error
 	r.bodies, err = readBodies(r.Message)
@@ -91,7 +112,7 @@ func (f *Function) serve(tx *sipstack.ServerTx, handle func(*request) error) {
 func (f *Function) reject(r *request, err error) {
 	response := f.failure(err)
 	f.log.Debug("refused a SIP request", "method", r.Method, "from", r.From.URI, "status", response.Status, "why", err.Error())
-	r.tx.Respond(response)
+	r.respond(response)
 }
 
 // identities returns the sender's public user identities. Only trusted hosts

@@ -21,6 +21,8 @@ import (
 const (
 	maxDevices      = 64   // clients of a user, and contacts of a public identity
 	maxAffiliations = 1024 // groups of a client
+	maxAliases      = 128  // of a user
+	maxHolders      = 128  // of an alias
 	maxSpan         = control.Millis(30 * 24 * time.Hour / time.Millisecond)
 )
 
@@ -36,6 +38,7 @@ type service struct {
 	proxy   []string // the route set of new requests
 	users   map[string]*User
 	groups  map[string]*group
+	aliases map[string]*Alias
 	unknown []string // permissions that have no effect here
 }
 
@@ -77,6 +80,7 @@ func newService(config Config) (*service, error) {
 	s.checkCalls(c)
 	s.indexUsers(c)
 	s.indexGroups(c)
+	s.indexAliases(c)
 	return s, errors.Join(c.faults...)
 }
 
@@ -181,9 +185,10 @@ func (s *service) indexUsers(c *checker) {
 func (s *service) checkProfile(c *checker, key string, p Profile) {
 	c.count(key+".max_authorizations", p.MaxAuthorizations, maxDevices)
 	c.count(key+".max_affiliations", p.MaxAffiliations, maxAffiliations)
-	for _, uri := range slices.Concat(p.PrivateCallsTo, p.PrivateCallsFrom, p.ImplicitAffiliations) {
+	for _, uri := range slices.Concat(p.PrivateCallsTo, p.PrivateCallsFrom, p.ImplicitAffiliations, p.Aliases) {
 		c.id(key, uri)
 	}
+	c.count(key+".aliases", len(p.Aliases), maxAliases)
 	for _, name := range p.Allow {
 		if !slices.Contains(permissions, permission(name)) && !slices.Contains(s.unknown, name) {
 			s.unknown = append(s.unknown, name)
@@ -199,6 +204,31 @@ func (s *service) trusts(ip netip.Addr) bool {
 func (s *service) serves(user string) bool { return s.users[user] != nil && s.users[user].Server == "" }
 
 func (s *service) profileOf(c client) *Profile { return s.users[c.User].profile(c.Settings.Profile) }
+
+// nameFor returns the PSI under which a peer knows us.
+func (s *service) nameFor(p peer) string {
+	if p.Controls {
+		return cmp.Or(s.ControllingPSI, s.PSI)
+	}
+	return s.PSI
+}
+
+func (s *service) indexAliases(c *checker) {
+	s.aliases = make(map[string]*Alias, len(s.Aliases))
+	for i, alias := range s.Aliases {
+		key := fmt.Sprintf("aliases[%d]", i)
+		alias.ID = c.id(key+".id", alias.ID)
+		c.require(s.aliases[alias.ID] == nil && s.users[alias.ID] == nil && s.groups[alias.ID] == nil, key+".id", "%q is there twice", alias.ID)
+		c.server(key+".owner", alias.Owner)
+		c.count(key+".max_activations", alias.MaxActivations, maxHolders)
+		c.require(alias.Owner == "" || len(alias.Users)+alias.MaxActivations == 0, key, "users and max_activations belong on the server that owns the alias")
+		for _, uri := range alias.Users {
+			c.id(key+".users", uri)
+		}
+		alias.MaxActivations = cmp.Or(alias.MaxActivations, maxHolders)
+		s.aliases[alias.ID] = &alias
+	}
+}
 
 // target says how a request reaches another server.
 func (s *service) target(psi string) sipstack.Target {

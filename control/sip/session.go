@@ -69,13 +69,28 @@ type party struct {
 func (f *Function) newSession(c call, a *attempt) *session {
 	c.Identity = sipstack.Token()
 	c.ID, c.RaisedBy = control.CallID(c.Identity), a.user
-	s := &session{f: f, id: c.ID, call: c, parties: map[control.LegID]*party{}, offer: a.sdp()}
-	if s.crew = &f.crew; c.Role != control.Participating {
+	s := f.sessionOf(c)
+	if s.offer = a.sdp(); c.Role != control.Participating {
 		s.group = a.group
 	}
 	f.sessions[c.ID] = s
 	s.commit()
 	return s
+}
+
+func (f *Function) sessionOf(c call) *session {
+	s := &session{f: f, id: c.ID, call: c, parties: map[control.LegID]*party{}}
+	s.crew, s.broken = &f.crew, s.abort
+	return s
+}
+
+// postFor posts a step on which the response to a request depends.
+func (s *session) postFor(r *request, step func()) { s.post(func() { r.attend(step) }) }
+
+// hold keeps a party's request, to be answered later: by us, or after a restart.
+func (s *session) hold(p *party, r *request) {
+	p.request, p.Fallback = r, r.tx.Prepare(s.f.failure(errRestarted))
+	s.save(p)
 }
 
 func (f *Function) session(id control.CallID) *session {
@@ -155,10 +170,16 @@ func (s *session) open(a *attempt, policy *control.FloorPolicy, invitees []invit
 // admit gives the sender of an INVITE a leg, in a call of the given class.
 // Where the floor is ours, its answer is known at once.
 func (s *session) admit(a *attempt, policy *control.FloorPolicy, class control.Priority) (*party, error) {
-	p := &party{request: a.request, member: member{
-		Dialog: a.tx.Dialog(), Call: s.ID, Leg: s.newLeg(), User: a.user, Client: a.key,
-		Upstream: a.fromFocus(), Started: s.caller == nil, Interval: a.interval,
+	p := &party{member: member{
+		Dialog: a.tx.Dialog(), Call: s.ID, Leg: s.newLeg(), User: a.user, peer: a.requester.peer(),
+		Upstream: a.fromFocus(), Started: s.caller == nil, timing: timing{Interval: a.interval},
 	}}
+	if p.Upstream {
+		p.Controls = s.f.addressed(a.request, a.service.ControllingPSI)
+	} else {
+		p.Settings.Alias = a.info.FunctionalAlias
+	}
+	s.hold(p, a.request)
 	if p.heardDirectly() {
 		p.Settings.SourceIP = a.Peer.String()
 	}
@@ -231,13 +252,12 @@ func (s *session) contact(p *party) sipstack.Header {
 
 // introduce returns the headers of each INVITE and each 200 of ours.
 func (s *session) introduce(p *party) []sipstack.Header {
-	sv := s.f.service.Load()
-	psi := sv.PSI
-	if p.Client == "" && s.Role != control.Participating {
-		psi = cmp.Or(sv.ControllingPSI, psi)
-	}
+	return introduction(s.contact(p), s.f.service.Load().nameFor(p.peer))
+}
+
+func introduction(contact sipstack.Header, psi string) []sipstack.Header {
 	return []sipstack.Header{
-		s.contact(p), header("P-Asserted-Identity", "<"+psi+">"), header("Allow", methods),
+		contact, header("P-Asserted-Identity", "<"+psi+">"), header("Allow", methods),
 		header("Supported", "timer, tdialog, norefersub"), header("Recv-Info", infoPackage),
 	}
 }
@@ -245,7 +265,7 @@ func (s *session) introduce(p *party) []sipstack.Header {
 // progress sends the caller a provisional response.
 func (s *session) progress(response *sipstack.Message) {
 	if s.caller.Stage == calling {
-		s.caller.request.tx.Respond(response.With(s.contact(s.caller)))
+		s.caller.request.respond(response.With(s.contact(s.caller)))
 	}
 }
 
@@ -253,15 +273,20 @@ func (s *session) progress(response *sipstack.Message) {
 func (s *session) connect(answer string, headers []sipstack.Header, parts mcxml.Parts) {
 	s.Answered, s.offer, s.refusal = true, "", nil
 	s.commit()
+	s.limit()
+	s.accept(s.caller, s.caller.request, answer, headers, parts)
+}
+
+// limit ends the call when its time is up.
+func (s *session) limit() {
 	if s.timer.stop(); !s.Ends.IsZero() {
 		s.timer.set(&s.queue, time.Until(s.Ends), func() { s.end(s.ambient(mcxml.PrivateCallExpiry)) })
 	}
-	s.accept(s.caller, s.caller.request, answer, headers, parts)
 }
 
 // accept sends the 200 to a party's INVITE or UPDATE, and watches for the ACK.
 func (s *session) accept(p *party, r *request, sdp string, headers []sipstack.Header, parts mcxml.Parts) {
-	response := sipstack.Response(200, s.introduce(p)...).With(headers...).With(s.f.grantInterval(p, r.Message)...)
+	response := sipstack.Response(200, s.introduce(p)...).With(headers...).With(s.f.grantInterval(&p.timing, r.Message)...)
 	owesInfo := s.Role != control.Participating && !p.Upstream && deniesAlert(s.profileOf(p, r.service), r.info)
 	if owesInfo {
 		response.With(s.f.stack.Warning(warnInfoPending))
@@ -270,23 +295,29 @@ func (s *session) accept(p *party, r *request, sdp string, headers []sipstack.He
 		parts = append(mcxml.Parts{p.Origin.stamp(sdp)}, parts...)
 	}
 	offered := r.sdp() == "" && sdp != ""
-	sent := r.tx.Accept(attach(response, parts...), func(ack *sipstack.Message) {
-		s.post(func() { s.acknowledged(p, ack, offered, owesInfo) })
-	})
-	if !sent {
-		return // it was cancelled, which is the next step
-	}
 	if p.Stage == calling {
 		if p.Told = s.Priority; p.Client == "" { // its server moves the media only for an offer
 			p.Told = asked(control.Normal, r.info)
 		}
 	}
+	// What the 200 promises is stored before it leaves.
+	p.Fallback = nil
+	promised := p.member
+	promised.Stage = joined
+	if p.Stage != gone {
+		s.f.members.commit(p.LocalTag, &promised)
+	}
+	sent := r.accept(attach(response, parts...), func(ack *sipstack.Message) {
+		s.post(func() { s.acknowledged(p, ack, offered, owesInfo) })
+	})
+	if !sent {
+		s.save(p)
+		return // it was cancelled, which is the next step
+	}
 	p.request, p.answer, p.answered = nil, "", true
 	p.unacked, p.busy = p.unacked || r.Method == "INVITE", offered
 	if s.keepAlive(p); p.Stage == calling {
 		s.move(p, joined)
-	} else {
-		s.save(p)
 	}
 	if r.Method != "INVITE" && owesInfo {
 		s.correctAlert(p)

@@ -35,10 +35,11 @@ func (f *Function) askedInterval(m *sipstack.Message) (time.Duration, error) {
 
 // grantInterval settles who refreshes, and returns the headers that say so. We
 // do if the peer asks us to, or knows no session timers.
-func (f *Function) grantInterval(p *party, m *sipstack.Message) []sipstack.Header {
+func (f *Function) grantInterval(p *timing, m *sipstack.Message) []sipstack.Header {
 	asked, _ := sipstack.Param(m.Get("Session-Expires"), "refresher")
 	supported := m.Has("Supported", "timer") || m.Has("Require", "timer")
 	p.Refresher, p.Updates = !supported || strings.EqualFold(asked, "uas"), p.Updates || m.Has("Allow", "UPDATE")
+	p.Renewed = time.Now()
 	value := f.inSeconds(p.Interval) + ";refresher=uac"
 	if p.Refresher {
 		value = f.inSeconds(p.Interval) + ";refresher=uas"
@@ -50,7 +51,7 @@ func (f *Function) grantInterval(p *party, m *sipstack.Message) []sipstack.Heade
 }
 
 // sessionExpires is the header of our requests within a dialog.
-func (f *Function) sessionExpires(p *party) sipstack.Header {
+func (f *Function) sessionExpires(p timing) sipstack.Header {
 	if p.Refresher {
 		return header("Session-Expires", f.inSeconds(p.Interval)+";refresher=uac")
 	}
@@ -58,10 +59,11 @@ func (f *Function) sessionExpires(p *party) sipstack.Header {
 }
 
 // takeInterval reads the 2xx to a request of ours (RFC 4028 section 7.2).
-func (f *Function) takeInterval(p *party, response *sipstack.Message) {
+func (f *Function) takeInterval(p *timing, response *sipstack.Message) {
 	if n, err := seconds("Session-Expires", response.Token("Session-Expires"), 0); err == nil && n >= minInterval {
 		p.Interval = min(p.Interval, time.Duration(n)*f.second())
 	}
+	p.Renewed = time.Now()
 	refresher, _ := sipstack.Param(response.Get("Session-Expires"), "refresher")
 	p.Refresher, p.Updates = !strings.EqualFold(refresher, "uas"), p.Updates || response.Has("Allow", "UPDATE")
 }
@@ -77,22 +79,32 @@ func (f *Function) raiseInterval(p *party, response *sipstack.Message) bool {
 	return true
 }
 
+// due returns how long after its renewal a dialog is to be refreshed, or given up.
+func (f *Function) due(t timing) time.Duration {
+	if t.Refresher {
+		return t.Interval / 2
+	}
+	return t.Interval - min(32*f.second(), t.Interval/3)
+}
+
 // keepAlive starts a session interval. It is how a client that has vanished
 // from a silent call is found (RFC 4028 section 10).
-func (s *session) keepAlive(p *party) {
+func (s *session) keepAlive(p *party) { s.keepAliveFor(p, s.f.due(p.timing)) }
+
+func (s *session) keepAliveFor(p *party, d time.Duration) {
 	if p.Refresher {
-		p.timer.set(&s.queue, p.Interval/2, func() { s.refreshDialog(p) })
+		p.timer.set(&s.queue, d, func() { s.refreshDialog(p) })
 	} else {
-		p.timer.set(&s.queue, p.Interval-min(32*s.f.second(), p.Interval/3), func() { s.lose(p) })
+		p.timer.set(&s.queue, d, func() { s.lose(p) })
 	}
 }
 
 func (s *session) refreshDialog(p *party) {
 	switch {
 	case p.Updates:
-		update := p.Request("UPDATE", s.contact(p), header("Supported", "timer"), s.f.sessionExpires(p))
+		update := p.Request("UPDATE", s.contact(p), header("Supported", "timer"), s.f.sessionExpires(p.timing))
 		s.save(p)
-		s.f.stack.Send(p.Dialog, update, func(response *sipstack.Message) {
+		s.f.send(p.Dialog, p.peer, update, func(response *sipstack.Message) {
 			s.post(func() { s.refreshed(p, response) })
 		})
 	case p.busy || p.unacked:
@@ -111,7 +123,7 @@ func (s *session) refreshed(p *party, response *sipstack.Message) {
 		p.Updates = false
 		s.refreshDialog(p)
 	default:
-		s.f.takeInterval(p, response)
+		s.f.takeInterval(&p.timing, response)
 		s.keepAlive(p)
 		s.save(p)
 	}

@@ -3,7 +3,6 @@ package sip
 import (
 	"cmp"
 	"slices"
-	"strings"
 	"time"
 
 	"mediaproxy/control"
@@ -15,13 +14,13 @@ import (
 const maxSubscriptions = 64
 
 // subscribe starts a subscription to a user's affiliations (TS 24.379 clause
-// 9.2.2.2.4) or to the participants of a group call (clause 10.1.3).
+// 9.2.2.2.4), to functional aliases (clause 9A.2.2) or to the participants of a group call (clause 10.1.3).
 func (f *Function) subscribe(r *request) error {
 	event := r.Token("Event")
 	if event != "presence" && event != "conference" {
 		return errEvent
 	}
-	who, err := f.requester(r)
+	who, err := f.subscriber(r)
 	if err != nil {
 		return err
 	}
@@ -29,7 +28,7 @@ func (f *Function) subscribe(r *request) error {
 	if err != nil {
 		return err
 	}
-	sub := subscription{Dialog: r.tx.Dialog(), Event: r.Get("Event"), Client: cmp.Or(who.key, who.user), Expires: deadline(expires)}
+	sub := subscription{Dialog: r.tx.Dialog(), Event: r.Get("Event"), peer: who.peer(), Watcher: cmp.Or(who.key, who.user), Expires: deadline(expires)}
 	var far farSession
 	switch {
 	case sub.Target.URI == "":
@@ -38,15 +37,20 @@ func (f *Function) subscribe(r *request) error {
 		if sub.Topic, far, err = f.conferenceOf(r, who); err != nil {
 			return err
 		}
-	case strings.HasPrefix(r.info.RequestType, "functional-alias"):
-		return errAliases
+	case r.info.RequestType == mcxml.AliasStatusRequest, who.key == "" && r.service.aliases[r.info.RequestURI] != nil:
+		if sub.Topic, err = r.aliasTopic(who); err != nil {
+			return err
+		}
 	case who.key == "" || cmp.Or(r.info.RequestURI, who.user) != who.user:
 		return errOtherUser
 	default:
 		sub.Topic = ref{refUser, who.user}
 	}
+	if err := f.admit(); err != nil {
+		return err
+	}
 	f.notifier.post(func() {
-		if f.subscriptions.count(ref{refClient, sub.Client}) >= maxSubscriptions {
+		if f.subscriptions.count(ref{refClient, sub.Watcher}) >= maxSubscriptions {
 			f.reject(r, notAllowed("too many subscriptions"))
 			return
 		}
@@ -56,6 +60,15 @@ func (f *Function) subscribe(r *request) error {
 		f.grant(r, sub, expires)
 	})
 	return nil
+}
+
+// subscriber is requester, but a server may watch an alias of ours in its own name.
+func (f *Function) subscriber(r *request) (requester, error) {
+	if r.service.aliases[r.info.RequestURI] != nil && r.info.CallingUser == "" && f.addressed(r, r.service.ControllingPSI) {
+		server := r.serverName()
+		return requester{user: r.info.RequestURI + " " + server, server: server}, nil
+	}
+	return f.requester(r)
 }
 
 // conferenceOf finds the call that a SUBSCRIBE names, by its session identity
@@ -86,7 +99,7 @@ func (f *Function) conferenceOf(r *request, who requester) (topic ref, far farSe
 func (f *Function) grant(r *request, sub subscription, expires uint32) {
 	sub.Expires = deadline(expires)
 	f.subscriptions.commit(sub.LocalTag, &sub)
-	r.tx.Respond(sipstack.Response(200, header("Expires", decimal(expires)), f.contact(sub.Dialog, "", false)))
+	r.respond(sipstack.Response(200, header("Expires", decimal(expires)), f.contact(sub.Dialog, "", false)))
 	if sub.Twin == "" {
 		f.refresh(sub.LocalTag)
 	}
@@ -101,7 +114,7 @@ func (f *Function) inSubscription(r *request) error {
 	case !sub.Admit(r.Message):
 		return errOutOfOrder
 	case r.Method == "NOTIFY" && sub.Upstream:
-		f.relayNotify(r, sub)
+		f.takeNotify(r, sub)
 		return nil
 	case r.Method != "SUBSCRIBE" || sub.Upstream:
 		return errMethod
@@ -125,16 +138,23 @@ func (f *Function) subscribeUpstream(r *request, sub subscription, far farSessio
 		Dialog: sipstack.NewDialog(r.service.PSI, far.URI, r.service.target(far.URI)),
 		Event:  "conference", Twin: sub.LocalTag, Upstream: true,
 	}
+	if g := r.service.groups[far.Group]; g != nil {
+		twin.peer = serverPeer(g.Controller)
+	}
 	f.sendSubscribe(twin, expires, mcxml.Parts{mcxml.Info{RequestURI: far.Group, CallingUser: user}.Part()})
 	return twin.LocalTag
 }
 
 func (f *Function) sendSubscribe(twin subscription, expires uint32, parts mcxml.Parts) {
+	accept := mcxml.TypeConference
+	if twin.Topic.Kind == refOwner {
+		accept = mcxml.TypePresence
+	}
 	subscribe := twin.Request("SUBSCRIBE", header("Event", twin.Event), header("Expires", decimal(expires)),
-		header("Accept", string(mcxml.TypeConference)), f.contact(twin.Dialog, "", false))
+		header("Accept", string(accept)), f.contact(twin.Dialog, "", false))
 	twin.Expires = deadline(expires).Add(64 * f.stack.T1()) // the last NOTIFY comes after the end
 	f.subscriptions.commit(twin.LocalTag, &twin)
-	f.stack.Send(twin.Dialog, attach(subscribe.With(asserting(twin.LocalURI)...), parts...), func(response *sipstack.Message) {
+	f.send(twin.Dialog, twin.peer, attach(subscribe.With(asserting(twin.LocalURI)...), parts...), func(response *sipstack.Message) {
 		if response.Status >= 300 {
 			f.notifier.post(func() {
 				f.subscriptions.commit(twin.LocalTag, nil)
@@ -144,20 +164,24 @@ func (f *Function) sendSubscribe(twin subscription, expires uint32, parts mcxml.
 	})
 }
 
-// relayNotify hands a NOTIFY of the controlling function to the client. The
-// first one completes our dialog (RFC 6665 section 4.1.2.4).
-func (f *Function) relayNotify(r *request, twin subscription) {
+// takeNotify takes the NOTIFY of an alias's owner, or hands one of the controlling
+// function to the client. The first completes our dialog (RFC 6665 section 4.1.2.4).
+func (f *Function) takeNotify(r *request, twin subscription) {
 	if twin.RemoteTag == "" {
 		twin.Establish(r.Message)
 	}
-	r.tx.Respond(sipstack.Response(200))
 	n := notice{state: r.Get("Subscription-State"), parts: r.parts}
 	if n.last() {
 		f.subscriptions.commit(twin.LocalTag, nil)
 	} else {
 		f.subscriptions.commit(twin.LocalTag, &twin)
 	}
-	f.enqueue(twin.Twin, n)
+	if twin.Topic.Kind == refOwner {
+		f.followOwner(twin.Topic.Name, r.parts)
+	} else {
+		f.enqueue(twin.Twin, n)
+	}
+	r.respond(sipstack.Response(200))
 }
 
 func (f *Function) expireSubscriptions(now time.Time) {

@@ -18,13 +18,18 @@ func (f *Function) sweep() {
 		case <-f.ctx.Done():
 			return
 		case now := <-ticker.C:
-			f.expireBindings(now)
-			f.expireEmergencies(now)
-			f.notifier.post(func() { f.expireSubscriptions(now) })
-			if round%40 == 0 { // by now an earlier PUBLISH has timed out
-				f.askOwnersAgain()
-			}
+			f.crew.try(func() { f.sweepOnce(round, now) })
 		}
+	}
+}
+
+func (f *Function) sweepOnce(round int, now time.Time) {
+	f.expireBindings(now)
+	f.expireEmergencies(now)
+	f.notifier.post(func() { f.expireSubscriptions(now) })
+	if round%40 == 0 { // by now an earlier PUBLISH has timed out
+		f.askOwnersAgain()
+		f.askAliasOwnersAgain()
 	}
 }
 

@@ -3,11 +3,16 @@ package sip
 import (
 	"slices"
 	"sync"
+
+	"mediaproxy/internal/state"
 )
 
-// record is a plain value that could be written to a disk: no pointers to
-// live objects, and no timers.
+// record is a plain value that is stored: no pointers to live objects, and no
+// timers.
 type record interface {
+	key() string
+	// sound reports whether a record that was read back is safe to use.
+	sound() bool
 	// refs lists what the record can be found by, besides its key.
 	refs() []ref
 }
@@ -18,6 +23,7 @@ type ref struct {
 	Name string
 }
 
+// refKind is stored, so new kinds go last.
 type refKind uint8
 
 const (
@@ -27,6 +33,10 @@ const (
 	refGroup
 	refCall
 	refListened // the user whom an ambient listening call hears
+	refAlias
+	refAliasesOf // a user's functional aliases
+	refOwner     // an alias, as its owner on another server reports it
+	refSession   // a pre-established session
 )
 
 // table holds the records of one kind. Its lock is never held beyond a method.
@@ -34,17 +44,27 @@ type table[R record] struct {
 	mu    sync.RWMutex
 	rows  map[string]R
 	index map[ref]map[string]struct{}
+	name  state.Table
+	store state.Store // nil keeps nothing
 }
 
 // commit is the only way in which signalling state changes. It stores a copy
 // of row under key, or removes the key if row is nil.
 func (t *table[R]) commit(key string, row *R) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if _, found := t.rows[key]; t.store != nil && (found || row != nil) {
+		t.store.Write(state.Op{Table: t.name, Key: storedKey(key), Value: encode(row)})
+	}
+	t.apply(key, row)
+}
+
+// apply needs t.mu.
+func (t *table[R]) apply(key string, row *R) {
 	var before, after []ref
 	if row != nil {
 		after = (*row).refs()
 	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
 	if t.rows == nil {
 		t.rows, t.index = map[string]R{}, map[ref]map[string]struct{}{}
 	}
@@ -87,6 +107,21 @@ func (t *table[R]) find(kind refKind, name string) []R {
 	rows := make([]R, 0, len(keys))
 	for key := range keys {
 		rows = append(rows, t.rows[key])
+	}
+	return rows
+}
+
+// pick returns some of the records about something: at most n, of those that keep accepts.
+func (t *table[R]) pick(about ref, n int, keep func(R) bool) []R {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	var rows []R
+	for key := range t.index[about] {
+		if row := t.rows[key]; keep(row) {
+			if rows = append(rows, row); len(rows) == n {
+				break
+			}
+		}
 	}
 	return rows
 }

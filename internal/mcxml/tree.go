@@ -177,7 +177,7 @@ func FlagOf(b bool) Flag {
 	return False
 }
 
-func (f Flag) text() string { return [...]string{"", "false", "true"}[f] }
+func (f Flag) text() string { return [...]string{"", "false", "true"}[min(f, True)] }
 
 func (r *reader) flag(what, value string) Flag {
 	switch strings.ToLower(value) {

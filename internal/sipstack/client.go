@@ -1,6 +1,9 @@
 package sipstack
 
 import (
+	"crypto/sha256"
+	"encoding/hex"
+	"fmt"
 	"slices"
 	"strconv"
 	"sync"
@@ -41,7 +44,7 @@ type sentAck struct {
 func (s *Stack) Send(d Dialog, request *Message, handle func(*Message)) *ClientTx {
 	hop, err := s.Hop(d.Target)
 	tx := &ClientTx{stack: s, dialog: d, hop: hop, request: request, handle: handle}
-	tx.key = clientKey{s.addVia(request, hop), request.Method}
+	tx.key = clientKey{s.addVia(request, hop, branchFor(d, request.Method)), request.Method}
 	if err != nil {
 		s.undelivered(hop, err, tx.unreachable)
 	} else {
@@ -50,8 +53,35 @@ func (s *Stack) Send(d Dialog, request *Message, handle func(*Message)) *ClientT
 	return tx
 }
 
-func (s *Stack) addVia(request *Message, hop Hop) (branch string) {
-	branch = "z9hG4bK" + Token()
+// Resume takes up the INVITE that an earlier process sent last in a dialog,
+// without sending it again, so that it can be cancelled and its response
+// acknowledged. handle is as for Send.
+func (s *Stack) Resume(d Dialog, handle func(*Message)) *ClientTx {
+	d.LocalSeq--
+	request := d.Request("INVITE")
+	hop, _ := s.Hop(d.Target) // with no hop it times out
+	tx := &ClientTx{stack: s, dialog: d, hop: hop, request: request, handle: handle, provisional: true}
+	tx.key = clientKey{s.addVia(request, hop, branchFor(d, "INVITE")), "INVITE"}
+	tx.mu.Lock()
+	defer tx.mu.Unlock()
+	s.mu.Lock()
+	s.clients[tx.key] = tx
+	s.mu.Unlock()
+	tx.timer.once(s, &tx.mu, timeout*s.options.T1, tx.timeOut)
+	return tx
+}
+
+// branchFor derives an INVITE's branch from its dialog, so Resume needs no more.
+func branchFor(d Dialog, method string) string {
+	if method != "INVITE" {
+		return Token()
+	}
+	sum := sha256.Sum256(fmt.Appendln(nil, d.CallID, d.LocalTag, d.RemoteTag, d.LocalSeq))
+	return hex.EncodeToString(sum[:12])
+}
+
+func (s *Stack) addVia(request *Message, hop Hop, unique string) (branch string) {
+	branch = "z9hG4bK" + unique
 	via := Header{"Via", "SIP/2.0/" + string(hop.Transport) + " " + s.sentBy(hop.Transport) + ";rport;branch=" + branch}
 	request.Headers = slices.Insert(request.Headers, 0, via)
 	if request.Get("Max-Forwards") == "" {
@@ -98,6 +128,7 @@ func (tx *ClientTx) giveUp(status int) {
 
 func (tx *ClientTx) finish(response *Message) {
 	handle := tx.handle
+	tx.stack.options.Count(false, tx.key.method, response.Status)
 	tx.timer.stop()
 	tx.request, tx.handle = nil, nil
 	if handle != nil {
@@ -162,7 +193,7 @@ func (tx *ClientTx) inviteAnswered(m *Message) {
 			ack.hop = hop
 		}
 		request := d.Request("ACK")
-		s.addVia(request, ack.hop)
+		s.addVia(request, ack.hop, Token())
 		ack.data = request.Bytes()
 	}
 	tx.acks = append(tx.acks, ack)

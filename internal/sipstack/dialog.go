@@ -88,12 +88,16 @@ func (d *Dialog) Matches(m *Message) bool {
 	return m.CallID == d.CallID && (d.RemoteTag == "" || m.From.Tag() == d.RemoteTag)
 }
 
-// Admit notes a request's CSeq, and reports whether it is in order.
+// Admit notes a request's CSeq, and reports whether it is in order. A peer that
+// has had to connect again is followed to its new connection.
 func (d *Dialog) Admit(m *Message) bool {
 	if m.CSeq < d.RemoteSeq {
 		return false
 	}
 	d.RemoteSeq = m.CSeq
+	if flow := d.Target.Flow; flow.Transport != UDP && flow.Transport == m.Source.Transport && flow.Host == m.Source.Host && m.Direct() {
+		d.Target.Flow = m.Source
+	}
 	return true
 }
 
@@ -135,7 +139,7 @@ func (s *Stack) Hop(t Target) (Hop, error) {
 		}
 		return HopTo(first.URI)
 	}
-	if t.Flow.Transport == UDP || t.Flow != (Hop{}) && s.connected(t.Flow) {
+	if t.Flow.Transport == UDP || t.Flow != (Hop{}) && s.Connected(t.Flow) {
 		return t.Flow, nil
 	}
 	hop, err := HopTo(t.URI)

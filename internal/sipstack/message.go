@@ -245,6 +245,9 @@ func Response(status int, headers ...Header) *Message {
 	return (&Message{Status: status, Reason: reason}).With(headers...)
 }
 
+// Known reports whether a status is one of the few that have a reason phrase here.
+func Known(status int) bool { return reasons[status] != "" }
+
 var reasons = map[int]string{
 	100: "Trying", 180: "Ringing", 181: "Call Is Being Forwarded", 182: "Queued", 183: "Session Progress",
 	200: "OK", 300: "Multiple Choices", 302: "Moved Temporarily",

@@ -148,6 +148,7 @@ func (tx *ServerTx) respond(response *Message, acked func(*Message)) {
 	state.timer.stop()
 	state.last = reply(tx.Request, response, state.tag)
 	if state.final = response.Status >= 200; state.final {
+		s.options.Count(true, tx.Request.Method, response.Status)
 		state.terminate, state.onCancel = nil, nil
 		if tx.Request.Method != "INVITE" {
 			state.linger()
@@ -208,10 +209,26 @@ func (state *serverState) acknowledge(key ackKey, ack *Message) {
 	}
 }
 
+// Prepared is a response as a record that can be stored, for the next process
+// to send if this one dies without answering.
+type Prepared struct {
+	Hop  Hop
+	Data []byte
+}
+
+// Prepare ties a response to the request, and does not send it.
+func (tx *ServerTx) Prepare(response *Message) *Prepared {
+	return &Prepared{tx.hop, reply(tx.Request, response, tx.tag)}
+}
+
+// Deliver sends such a response, once.
+func (s *Stack) Deliver(p *Prepared) { s.write(p.Hop, p.Data, nil) }
+
 // refuse answers without keeping any state.
 func (s *Stack) refuse(m *Message, status int, why string) {
 	s.options.Log.Debug("refused a SIP request", "from", m.Source.String(), "status", status, "why", why)
 	if m.Method != "ACK" {
+		s.options.Count(true, m.Method, status)
 		s.write(replyHop(m), reply(m, Response(status, s.Warning(why)), Token()), nil)
 	}
 }

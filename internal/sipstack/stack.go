@@ -17,6 +17,7 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
+	"runtime/debug"
 	"strconv"
 	"strings"
 	"sync"
@@ -42,6 +43,9 @@ type Options struct {
 	// Admit says which hosts may send requests and open connections. The
 	// others get 403, and cost no state. Default: all.
 	Admit func(netip.Addr) bool
+	// Count, if set, hears of each final response: those that we send, and those
+	// that end a request of ours, made up here or not.
+	Count func(sent bool, method string, status int)
 	Log   *slog.Logger
 }
 
@@ -70,6 +74,9 @@ func Listen(options Options) (*Stack, error) {
 	options.Host = cmp.Or(options.Host, options.Addr.Addr().String())
 	if options.Admit == nil {
 		options.Admit = func(netip.Addr) bool { return true }
+	}
+	if options.Count == nil {
+		options.Count = func(bool, string, int) {}
 	}
 	s := &Stack{
 		options: options, listeners: map[Transport]net.Listener{},
@@ -164,6 +171,13 @@ func (s *Stack) Transactions() int {
 	return len(s.servers) + len(s.clients)
 }
 
+// Connections counts those that are open, over TCP and TLS.
+func (s *Stack) Connections() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return len(s.conns)
+}
+
 func (s *Stack) sentBy(transport Transport) string {
 	return net.JoinHostPort(s.options.Host, strconv.Itoa(int(s.Port(transport))))
 }
@@ -189,6 +203,11 @@ var quoter = strings.NewReplacer(`\`, `\\`, `"`, `\"`)
 
 // receive takes one message from a socket. fault is what its framing showed.
 func (s *Stack) receive(data []byte, source Hop, peer netip.Addr, fault error) {
+	defer func() {
+		if fault := recover(); fault != nil {
+			s.options.Log.Error("a SIP message caused a panic", "from", source.String(), "panic", fault, "stack", string(debug.Stack()))
+		}
+	}()
 	m, err := Parse(data)
 	if m == nil || m.via == nil {
 		return

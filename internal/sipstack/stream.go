@@ -20,6 +20,8 @@ const (
 	maxBacklog     = 16 << 20         // bytes that wait to be written
 	messageTimeout = 10 * time.Second // to read or write a message once it has begun
 	idleTimeout    = 2 * time.Hour    // longer than a client's registration
+	// maxAccepted leaves room for the connections that we open ourselves.
+	maxAccepted = MaxConnections - 256
 )
 
 var errTooLarge = fmt.Errorf("the message is larger than %d bytes", MaxMessage)
@@ -35,7 +37,8 @@ type connection struct {
 	closed  bool
 }
 
-func (s *Stack) connected(hop Hop) bool {
+// Connected reports whether the connection that a hop names is open.
+func (s *Stack) Connected(hop Hop) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.conns[hop] != nil
@@ -44,7 +47,7 @@ func (s *Stack) connected(hop Hop) bool {
 // connect serves conn, or dials the hop if it is nil. The caller holds s.mu.
 func (s *Stack) connect(hop Hop, conn net.Conn) (*connection, error) {
 	c := &connection{hop: hop, wake: make(chan struct{}, 1)}
-	if len(s.conns) >= MaxConnections || !s.start(func() { s.run(c, conn) }) {
+	if len(s.conns) >= MaxConnections || conn != nil && len(s.conns) >= maxAccepted || !s.start(func() { s.run(c, conn) }) {
 		return nil, errors.New("no more connections can be opened")
 	}
 	s.conns[hop] = c
@@ -117,7 +120,10 @@ func (s *Stack) dial(hop Hop) (net.Conn, error) {
 // run is the life of a connection.
 func (s *Stack) run(c *connection, conn net.Conn) {
 	var err error
+	// A peer that connects must soon say why.
+	idle := time.Now().Add(timeout * s.options.T1)
 	if conn == nil {
+		idle = time.Now().Add(idleTimeout)
 		conn, err = s.dial(c.hop)
 	}
 	if err == nil {
@@ -126,7 +132,7 @@ func (s *Stack) run(c *connection, conn net.Conn) {
 		ended := make(chan struct{})
 		s.workers.Go(func() {
 			defer close(ended)
-			s.readStream(c, conn)
+			s.readStream(c, conn, idle)
 		})
 		err = c.drain(conn, ended)
 	}
@@ -167,11 +173,12 @@ func (c *connection) drain(conn net.Conn, ended <-chan struct{}) error {
 	return io.EOF
 }
 
-func (s *Stack) readStream(c *connection, conn net.Conn) {
+// readStream reads until idle, which only a whole message puts off.
+func (s *Stack) readStream(c *connection, conn net.Conn, idle time.Time) {
 	r, peer := bufio.NewReader(conn), remote(conn).Addr()
 	var message bytes.Buffer
 	for blanks := 0; ; {
-		_ = conn.SetReadDeadline(time.Now().Add(idleTimeout))
+		_ = conn.SetReadDeadline(idle)
 		next, err := r.Peek(1)
 		if err != nil {
 			return
@@ -191,6 +198,7 @@ func (s *Stack) readStream(c *connection, conn net.Conn) {
 		if err != nil {
 			return // where the next message starts is unknown
 		}
+		idle = time.Now().Add(idleTimeout)
 	}
 }
 

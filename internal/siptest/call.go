@@ -130,8 +130,8 @@ func (c *Call) Bye(parts ...mcxml.Part) {
 }
 
 // Speak takes the floor, checks that each listener hears the burst, and
-// releases the floor.
-func (c *Call) Speak(listeners ...*Call) {
+// releases the floor. It returns what the last listener was told of the talker.
+func (c *Call) Speak(listeners ...*Call) (taken floor.Event) {
 	c.t.Helper()
 	ctx, cancel := context.WithTimeout(c.t.Context(), patience)
 	defer cancel()
@@ -141,15 +141,16 @@ func (c *Call) Speak(listeners ...*Call) {
 			c.t.Fatalf("%s speaks: %s: %v", c.User, step, err)
 		}
 	}
-	await := func(who *Call, kind floor.EventKind) {
+	await := func(who *Call, kind floor.EventKind) floor.Event {
 		c.t.Helper()
-		_, err := who.Media.Await(ctx, kind)
+		event, err := who.Media.Await(ctx, kind)
 		must("waiting for "+who.User, err)
+		return event
 	}
 	must("press", c.Media.Press(floor.Press{}))
 	await(c, floor.EventGranted)
 	for _, l := range listeners {
-		await(l, floor.EventTaken)
+		taken = await(l, floor.EventTaken)
 	}
 	var last []byte
 	must("talk", c.Media.Talk(ctx, []handset.Frame{{Payload: []byte(sipstack.Token())}}, func(packet []byte) { last = slices.Clone(packet) }))
@@ -163,4 +164,5 @@ func (c *Call) Speak(listeners ...*Call) {
 	for _, l := range listeners {
 		await(l, floor.EventIdle)
 	}
+	return taken
 }
