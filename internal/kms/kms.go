@@ -7,6 +7,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
+	"log/slog"
 	"math/bits"
 	"sync"
 	"time"
@@ -83,6 +84,9 @@ func (k GroupKey) String() string { return fmt.Sprintf("group key %08x", k.ID) }
 
 // String keeps the keys out of logs.
 func (i *Identity) String() string { return "keys of " + i.URI }
+
+// LogValue does so where logs are JSON.
+func (i *Identity) LogValue() slog.Value { return slog.StringValue(i.String()) }
 
 // keySet is validated on first use, because that costs a pairing.
 type keySet struct {

@@ -10,6 +10,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"log/slog"
 	"slices"
 
 	"mediaproxy/internal/kms"
@@ -59,6 +60,9 @@ type Key struct {
 
 // String keeps the key out of logs.
 func (k Key) String() string { return k.ID.Purpose().String() + " " + k.ID.String() }
+
+// LogValue does so where logs are JSON.
+func (k Key) LogValue() slog.Value { return slog.StringValue(k.String()) }
 
 // NewKey draws a key.
 func NewKey(p Purpose) Key {
@@ -121,6 +125,9 @@ func (m Master) Hex() (key, salt, mki string) {
 
 // String keeps the key out of logs.
 func (m Master) String() string { return fmt.Sprintf("master key with MKI %x", m.MKI) }
+
+// LogValue does so where logs are JSON.
+func (m Master) LogValue() slog.Value { return slog.StringValue(m.String()) }
 
 // session is a crypto session ID (TS 33.180 annex E.1.3).
 type session byte

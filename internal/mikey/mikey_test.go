@@ -5,6 +5,7 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"log/slog"
 	"reflect"
 	"slices"
 	"strings"
@@ -162,6 +163,11 @@ func TestProvisionedKeys(t *testing.T) {
 	}
 	if got := fmt.Sprintf("%v, %+v", k, k.Floor()); got != "CSK 20000001, master key with MKI 20000001" {
 		t.Errorf("prints as %s", got)
+	}
+	var log strings.Builder
+	slog.New(slog.NewJSONHandler(&log, nil)).Info("", "a", k, "b", k.Floor(), "c", ann)
+	if want := `"a":"CSK 20000001","b":"master key with MKI 20000001","c":"keys of sip:ann@lab.example"}`; !strings.Contains(log.String(), want) {
+		t.Errorf("is logged as %s", &log)
 	}
 	for _, c := range [][4]string{
 		{"2001", secret, "", "id must be"}, {"30000001", secret, "", "begin with 2"},
