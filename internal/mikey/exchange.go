@@ -95,7 +95,7 @@ func (m *Message) Open(me *kms.Identity, from string, want Purpose, now time.Tim
 		return Key{}, fmt.Errorf("%w: it is not addressed to %s", ErrKey, me.URI)
 	}
 	k := Key{ID: m.ID, Rand: bytes.Clone(m.rand)}
-	if k.Secret, err = me.Community.Keys.Unwrap(uid[:], keys, m.wrapped); err != nil {
+	if k.Secret, err = keys.Unwrap(uid[:], m.wrapped); err != nil {
 		return Key{}, fmt.Errorf("%w: %w", ErrKey, err)
 	}
 	if want == GMK {

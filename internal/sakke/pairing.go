@@ -33,7 +33,10 @@ func power(ratio element, n []byte) element {
 // pair is the Tate-Lichtenbaum pairing of RFC 6508 section 3.2, for points
 // whose z is one. It walks order-1 in signed digits, which saves a third of
 // the additions: digit i-1 of n is bit i of 3n less bit i of n.
-func pair(r, q point) element {
+//
+// The walk ends at -r only if r has the prime order, and ok says so. Once a
+// step meets a case that it cannot handle, z stays zero.
+func pair(r, q point) (ratio element, ok bool) {
 	n := new(big.Int).Sub(order, big.NewInt(1))
 	n3 := new(big.Int).Mul(n, big.NewInt(3))
 	v, c, span := value{re: one}, r, q.x.add(r.x)
@@ -51,5 +54,7 @@ func pair(r, q point) element {
 			v = v.plus(value{slope.mul(span).sub(term.y.mul(c.z)), q.y.mul(c.z)})
 		}
 	}
-	return v.twice().twice().ratio()
+	zz := c.z.square()
+	ok = c.z.zero() == 0 && c.x == r.x.mul(zz) && c.y.add(r.y.mul(zz).mul(c.z)).zero() == 1
+	return v.twice().twice().ratio(), ok
 }

@@ -81,10 +81,8 @@ func (m Master) issue(id []byte, v *big.Int) Private {
 // Check reports keys that lie outside their groups.
 func (p Public) Check() error {
 	z, err := parsePoint(p.Z)
-	// Adding z is left to chord: with a point of small order, times breaks down to all zeros.
 	if err == nil {
-		last := z.times(scalar(big.NewInt(-1)))
-		if sum, _ := last.chord(z); last.z.zero() == 1 || sum.z.zero() == 0 || sum.y.zero() == 1 {
+		if _, ok := pair(z, base); !ok {
 			err = ErrPoint
 		}
 	}
@@ -111,10 +109,13 @@ func (p Public) Validate(id []byte, keys Private) error {
 	if err == nil {
 		receiver, err = parsePoint(receiver.bytes())
 	}
-	if err == nil && pair(receiver, rsk) != basePaired {
-		err = errors.New("the decryption key belongs to another identity, period or key server")
+	if err != nil {
+		return err
 	}
-	return err
+	if paired, ok := pair(rsk, receiver); !ok || paired != basePaired {
+		return errors.New("the decryption key belongs to another identity, period or key server")
+	}
+	return nil
 }
 
 // receiver returns the point that keys for an identity are wrapped with.
@@ -137,8 +138,9 @@ func (p Public) Wrap(id []byte, secret [SecretSize]byte) ([]byte, error) {
 	return append(receiver.times(r).bytes(), hint[:]...), nil
 }
 
-// Unwrap decrypts what Wrap made (RFC 6508 section 6.2.2). It costs a pairing.
-func (p Public) Unwrap(id []byte, keys Private, wrapped []byte) (secret [SecretSize]byte, err error) {
+// Unwrap decrypts what Wrap made (RFC 6508 section 6.2.2), with keys that
+// Validate has passed. It costs a pairing.
+func (keys Private) Unwrap(id, wrapped []byte) (secret [SecretSize]byte, err error) {
 	if len(wrapped) != WrappedSize {
 		return secret, fmt.Errorf("the wrapped key has %d bytes, not %d", len(wrapped), WrappedSize)
 	}
@@ -150,13 +152,12 @@ func (p Public) Unwrap(id []byte, keys Private, wrapped []byte) (secret [SecretS
 	if err != nil {
 		return secret, fmt.Errorf("the decryption key is %w", err)
 	}
-	receiver, err := p.receiver(id)
-	if err != nil {
-		return secret, err
-	}
-	// Making r again also refuses a point of the wrong order.
-	found := mask([SecretSize]byte(wrapped[pointSize:]), pair(r, rsk))
-	if subtle.ConstantTimeCompare(receiver.times(exponent(found, id)).bytes(), wrapped[:pointSize]) != 1 {
+	// The RFC makes the point again and compares. Among points of the prime
+	// order the pairing is one to one, so comparing its values is the same
+	// test, at half the cost.
+	paired, ok := pair(r, rsk)
+	found := mask([SecretSize]byte(wrapped[pointSize:]), paired)
+	if !ok || power(basePaired, exponent(found, id)).sub(paired).zero() == 0 {
 		return secret, ErrUnwrap
 	}
 	return found, nil

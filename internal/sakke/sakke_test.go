@@ -51,7 +51,7 @@ func TestRFC6507(t *testing.T) {
 }
 
 func TestRFC6508(t *testing.T) {
-	if pair(base, base) != basePaired {
+	if g, ok := pair(base, base); !ok || g != basePaired {
 		t.Error("the pairing of P with itself is not g")
 	}
 	same(t, "Z", rfcPublic.Z, `04
@@ -80,7 +80,7 @@ func TestRFC6508(t *testing.T) {
 		009486B7 F3ED46C9 65DED2D8 0DADE4F3 8C6721D5 2C3AD103 A10EBD29 59248B4E F006836B F097448E 6107C9ED
 		EE9FB704 823DF199 F832C905 AE45F8A2 47A072D8 EF729EAB C5E27574 B07739B3 4BE74A53 2F747B86
 		89E0BC66 1AA1E916 38E6ACC8 4E496507`)
-	if got, err := rfcPublic.Unwrap(rfcID, rfcKeys, wrapped); err != nil || got != rfcSecret {
+	if got, err := rfcKeys.Unwrap(rfcID, wrapped); err != nil || got != rfcSecret {
 		t.Errorf("unwrapped %x, %v", got, err)
 	}
 	if err := errors.Join(rfcPublic.Check(), rfcPublic.Validate(rfcID, rfcKeys)); err != nil {
@@ -109,13 +109,15 @@ func TestBadPointsAndKeys(t *testing.T) {
 		"x is not reduced": {with(unreduced), ErrPoint},
 		"order two":        {with(orderTwo.bytes()), ErrUnwrap},
 		"twice the order":  {with(r.plus(orderTwo).bytes()), ErrUnwrap},
+		"another point":    {with(r.twice().bytes()), ErrUnwrap},
+		"its negative":     {with(point{r.x, element{}.sub(r.y), one}.bytes()), ErrUnwrap},
 		"another hint":     {flipped(wrapped, pointSize), ErrUnwrap},
 	} {
-		if _, err := rfcPublic.Unwrap(rfcID, rfcKeys, c.data); !errors.Is(err, c.want) {
+		if _, err := rfcKeys.Unwrap(rfcID, c.data); !errors.Is(err, c.want) {
 			t.Errorf("%s: %v, want %v", name, err, c.want)
 		}
 	}
-	if _, err := rfcPublic.Unwrap(rfcID, rfcKeys, wrapped[1:]); err == nil {
+	if _, err := rfcKeys.Unwrap(rfcID, wrapped[1:]); err == nil {
 		t.Error("short data passed")
 	}
 	for i, p := range []Public{
@@ -172,7 +174,7 @@ func TestFieldAgreesWithBig(t *testing.T) {
 func BenchmarkUnwrap(b *testing.B) {
 	wrapped, _ := rfcPublic.Wrap(rfcID, rfcSecret)
 	for b.Loop() {
-		if _, err := rfcPublic.Unwrap(rfcID, rfcKeys, wrapped); err != nil {
+		if _, err := rfcKeys.Unwrap(rfcID, wrapped); err != nil {
 			b.Fatal(err)
 		}
 	}
