@@ -36,6 +36,7 @@ type Event struct {
 	Kind     EventKind
 	Member   MemberID
 	User     string
+	Alias    string // functional alias
 	SSRC     SSRC
 	Priority Priority
 	Cause    Cause  // of EventDenied and EventRevoked

@@ -102,7 +102,7 @@ func (r *request) repeats(q *request) bool {
 }
 
 func (r *request) event(kind EventKind) Event {
-	return Event{Kind: kind, Member: r.member, User: r.user, SSRC: r.ssrc, Priority: r.priority}
+	return Event{Kind: kind, Member: r.member, User: r.user, Alias: r.alias, SSRC: r.ssrc, Priority: r.priority}
 }
 
 func (r *request) ended(kind EventKind, how Ending) Event {

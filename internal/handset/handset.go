@@ -1,20 +1,17 @@
 // Package handset simulates an MCPTT client's media plane: its SDP, its side of
-// floor control, and speech sent in real time.
+// floor control, and speech sent in real time. Its SRTP and SRTCP are those of
+// pion/srtp, so that the server's own code meets a second implementation.
 package handset
 
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"math/rand/v2"
-	"net"
 	"net/netip"
 	"slices"
 	"sync"
 	"time"
-
-	"github.com/pion/rtp"
 
 	"mediaproxy/floor"
 	"mediaproxy/internal/hosts"
@@ -24,16 +21,10 @@ import (
 // maxHeld bounds the messages that Hold keeps; the latest matter most.
 const maxHeld = 16
 
-// Frame is one packet's worth of speech.
-type Frame struct {
-	At        time.Duration // when it is sent, from the first frame
-	Timestamp uint32        // on the RTP clock, from the first frame
-	Payload   []byte
-}
-
 // Handset is one client in one call. Its methods are safe for concurrent use.
 type Handset struct {
-	host *hosts.Host
+	ports Ports // where its own sockets are
+	line  *Line // or else whose it uses
 	// Session is what it offers or answers. Set its Params before using its SDP.
 	Session Session
 
@@ -49,10 +40,17 @@ type Handset struct {
 	timer   *time.Timer
 	events  []floor.Event // not yet awaited
 	news    chan struct{} // closed and replaced when events grows
-	heard   [][]byte
-	sendErr error // the first failure to send a floor message
-	seq     uint16
-	ssrc    floor.SSRC // of its speech, unless a grant names one
+	sendErr error         // the first failure to send a floor message
+	closed  bool
+
+	seq            uint16
+	ssrc           floor.SSRC   // of its speech, unless a grant names one
+	known          []floor.SSRC // of the call's latest bursts
+	heard          [][]byte
+	cipher         *cipher  // nil while speech is clear
+	sealed         [][]byte // speech that came before its key
+	said, received tally
+	counts         Counts
 }
 
 // Watcher takes what a handset hears, which the handset then does not keep for
@@ -64,28 +62,45 @@ type Watcher struct {
 
 // New opens a multiplexing handset's ports at an address of a host.
 func New(host *hosts.Host, ip netip.Addr, codec Codec) (*Handset, error) {
-	h := &Handset{host: host, machine: floor.NewParticipant(floor.ParticipantTimers{}), news: make(chan struct{}), seq: uint16(rand.Uint32()), ssrc: NewSSRC()}
-	var err error
-	if h.sockets, err = Listen(host, ip); err != nil {
+	return Ports{Host: host, IP: ip}.OpenHandset(codec, false)
+}
+
+// OpenHandset opens a multiplexing handset's ports. A secure one sends and hears
+// nothing before Protect.
+func (p Ports) OpenHandset(codec Codec, secure bool) (*Handset, error) {
+	sockets, err := p.listen()
+	if err != nil {
 		return nil, err
 	}
-	h.Session = h.sockets.Session(codec)
-	h.timer = time.AfterFunc(time.Hour, func() { h.step(func(now time.Time) { h.machine.Tick(&h.out, now) }) })
-	h.sockets.Serve(h.onSpeech, h.onMessage)
+	h := newHandset(sockets, sockets.Session(codec))
+	h.ports, h.Session.Secure = p, secure
+	h.serve(sockets)
 	return h, nil
 }
 
-// Close closes its ports.
+func newHandset(sockets *Sockets, session Session) *Handset {
+	h := &Handset{
+		Session: session, sockets: sockets, machine: floor.NewParticipant(floor.ParticipantTimers{}),
+		news: make(chan struct{}), seq: uint16(rand.Uint32()), ssrc: NewSSRC(),
+	}
+	h.timer = time.AfterFunc(time.Hour, func() { h.step(func(now time.Time) { h.machine.Tick(&h.out, now) }) })
+	return h
+}
+
+func (h *Handset) serve(s *Sockets) { s.serve(receiver{h.onSpeech, h.onMessage, h.onReport}) }
+
+// Close closes its ports, or frees its line.
 func (h *Handset) Close() {
 	h.mu.Lock()
 	sockets, spare := h.sockets, h.spare
+	h.closed = true
+	h.timer.Stop()
 	h.mu.Unlock()
-	if sockets.Close(); spare != nil {
+	if h.line != nil {
+		h.line.detach(h)
+	} else if sockets.Close(); spare != nil {
 		spare.Close()
 	}
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	h.timer.Stop()
 }
 
 // Watch replaces the watcher. What it has no function for is kept.
@@ -95,20 +110,19 @@ func (h *Handset) Watch(w Watcher) {
 	h.watcher = w
 }
 
-// Spare returns the ports that it is not sending from, for a call that changes
-// its priority (TS 24.379 §6.2.1). It listens on both pairs from then on, so
-// nothing is lost in the move.
-func (h *Handset) Spare() (audio, control netip.AddrPort, err error) {
+// Spare puts a session on the ports that it is not sending from, for a call
+// that changes its priority (TS 24.379 §6.2.1). It listens on both sets from
+// then on, so nothing is lost in the move.
+func (h *Handset) Spare(s Session) (_ Session, err error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.spare == nil {
-		if h.spare, err = Listen(h.host, h.Session.Audio.Addr()); err != nil {
-			return audio, control, err
+		if h.spare, err = h.ports.listen(); err != nil {
+			return s, err
 		}
-		h.spare.Serve(h.onSpeech, h.onMessage)
+		h.serve(h.spare)
 	}
-	s := h.spare.Session(h.Session.Codec)
-	return s.Audio, s.Control, nil
+	return h.spare.place(s), nil
 }
 
 // Move makes it send from the ports that Spare returned.
@@ -173,66 +187,6 @@ func (h *Handset) Await(ctx context.Context, kind floor.EventKind) (floor.Event,
 	}
 }
 
-// Talk sends speech in real time, until it ends or the floor is lost. A call
-// without floor control needs no grant. Talk passes each packet to sent just
-// before it leaves; sent must not use the handset.
-func (h *Handset) Talk(ctx context.Context, speech []Frame, sent func(packet []byte)) error {
-	start, origin := time.Now(), rand.Uint32()
-	for i, frame := range speech {
-		select {
-		case <-time.After(time.Until(start.Add(frame.At))):
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-		header := rtp.Header{Version: 2, Marker: i == 0, PayloadType: h.Session.Codec.Type, Timestamp: origin + frame.Timestamp}
-		if talking, err := h.say(rtp.Packet{Header: header, Payload: frame.Payload}, sent); !talking {
-			return err
-		}
-	}
-	return nil
-}
-
-// say holds the lock while it sends, so that no speech follows Floor Release.
-func (h *Handset) say(p rtp.Packet, sent func([]byte)) (talking bool, err error) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	ssrc, talking := h.machine.Talking()
-	if !talking && (h.proxy.Control.IsValid() || !h.proxy.Audio.IsValid()) {
-		return false, nil
-	}
-	ssrc = cmp.Or(ssrc, h.ssrc) // an older server names none
-	h.seq++
-	p.SSRC, p.SequenceNumber = uint32(ssrc), h.seq
-	packet, err := p.Marshal()
-	if err == nil {
-		sent(packet)
-		err = h.sockets.SendSpeech(h.proxy, packet)
-	}
-	return err == nil, err
-}
-
-// Heard returns every packet that has reached its audio port.
-func (h *Handset) Heard() [][]byte {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	return slices.Clip(h.heard)
-}
-
-func (h *Handset) onSpeech(packet []byte) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if h.watcher.Speech != nil {
-		h.watcher.Speech(packet)
-	} else {
-		h.heard = append(h.heard, slices.Clone(packet))
-	}
-	var header rtp.Header
-	if _, err := header.Unmarshal(packet); err == nil {
-		now := time.Now()
-		h.machine.Heard(floor.SSRC(header.SSRC), now, now)
-	}
-}
-
 func (h *Handset) onMessage(m floor.Message) {
 	h.step(func(now time.Time) {
 		switch {
@@ -249,14 +203,19 @@ func (h *Handset) onMessage(m floor.Message) {
 func (h *Handset) step(f func(now time.Time)) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
+	if h.closed {
+		return
+	}
 	f(time.Now())
+	for _, event := range h.out.Events {
+		if event.Kind == floor.EventTaken {
+			h.remember(event.SSRC)
+		}
+	}
 	to := h.proxy
 	to.FloorSSRC = cmp.Or(to.FloorSSRC, h.ssrc)
 	for _, p := range h.out.Packets {
 		err := h.sockets.SendMessage(to, p.Message)
-		if errors.Is(err, net.ErrClosed) {
-			return
-		}
 		if h.sendErr == nil {
 			h.sendErr = err
 		}

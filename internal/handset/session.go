@@ -1,11 +1,15 @@
 package handset
 
 import (
+	"encoding/base64"
 	"errors"
 	"fmt"
 	"math"
 	"math/rand/v2"
 	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
 
 	pion "github.com/pion/sdp/v3"
 
@@ -25,10 +29,13 @@ type Codec struct {
 type Session struct {
 	Audio     netip.AddrPort
 	Control   netip.AddrPort // invalid in a call without floor control
+	Reports   netip.AddrPort // for the RTCP of the speech; invalid if it has no port
 	FloorSSRC floor.SSRC     // 0 if it does not multiplex
 	Codec     Codec
 	Params    sdp.Params    // of the control channel, besides mc_floor_ssrc
 	Direction sdp.Direction // of the speech; empty means both ways
+	Secure    bool          // the profile is RTP/SAVP
+	Key       []byte        // the I_MESSAGE of a=key-mgmt (RFC 4567), if any
 	Revision  uint64        // how often its SDP has changed
 }
 
@@ -50,6 +57,15 @@ func (s Session) SDP() string {
 		TimeDescriptions:      []pion.TimeDescription{{}},
 	}
 	d.WithMedia(audio.WithCodec(s.Codec.Type, s.Codec.Name, s.Codec.Rate, 0, s.Codec.Fmtp))
+	if s.Secure {
+		audio.MediaName.Protos[1] = "SAVP"
+	}
+	if s.Reports.IsValid() {
+		audio.WithValueAttribute("rtcp", strconv.Itoa(int(s.Reports.Port())))
+	}
+	if len(s.Key) > 0 {
+		d.WithValueAttribute("key-mgmt", "mikey "+base64.StdEncoding.EncodeToString(s.Key))
+	}
 	if s.Direction != "" && s.Direction != sdp.SendRecv {
 		audio.WithPropertyAttribute(string(s.Direction))
 	}
@@ -96,7 +112,18 @@ func SessionOf(d *sdp.Description) (Session, error) {
 	if speech == nil || !speech.Addr.IsValid() {
 		return Session{}, errors.New("the SDP has no audio at an IP address")
 	}
-	s := Session{Audio: netip.AddrPortFrom(speech.Addr, speech.Port), Direction: speech.Direction}
+	s := Session{Audio: netip.AddrPortFrom(speech.Addr, speech.Port), Direction: speech.Direction, Secure: speech.IsSecure()}
+	if !speech.RTCPMux {
+		s.Reports = speech.RTCP
+	}
+	if value, keyed := slices.Concat(speech.Lines, d.Session).Attribute("key-mgmt"); keyed {
+		s.Key = []byte(value) // what cannot be decoded will fail to authenticate
+		if protocol, data, _ := strings.Cut(strings.TrimSpace(value), " "); strings.EqualFold(protocol, "mikey") {
+			if message, err := base64.StdEncoding.DecodeString(strings.TrimSpace(data)); err == nil && len(message) > 0 {
+				s.Key = message
+			}
+		}
+	}
 	if channel := d.Control(); channel != nil {
 		ssrc, _ := channel.Params.Number(sdp.FloorSSRC)
 		s.Control, s.FloorSSRC = netip.AddrPortFrom(channel.Addr, channel.Port), floor.SSRC(ssrc)

@@ -4,9 +4,8 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"net/netip"
-	"time"
+	"slices"
 
 	"mediaproxy/control"
 	"mediaproxy/floor"
@@ -32,12 +31,18 @@ func (r Released) Error() string { return "released: " + string(r) }
 
 // State describes a call.
 type State struct {
-	Type     mcxml.SessionType
-	Peer     string // the other user, or who started the group's call; empty if not known
-	Group    string
-	Priority control.Priority
+	Type      mcxml.SessionType
+	Peer      string // the other user, or who started the group's call; empty if not known
+	Group     string
+	PeerAlias string // the functional alias as which Peer calls, or was called
+	Alias     string // the one as which this user calls, or was called
+	Priority  control.Priority
 	Emergency
 	Warning string // that came with the 200
+
+	PreEstablished bool // it is on a pre-established session
+	FloorProtected bool // its control channel is SRTCP
+	EndToEnd       bool // its speech is SRTP
 
 	// The rest is known once it is connected.
 
@@ -49,53 +54,68 @@ type State struct {
 type stage uint8
 
 const (
-	calling   stage = iota // our INVITE waits
+	calling   stage = iota // our INVITE or REFER waits
 	ringing                // theirs does
-	answering              // our 200 waits for its ACK
+	answering              // our 200 waits for its ACK, or for Connect
 	up
-	leaving // our BYE waits
+	leaving // our BYE or REFER waits
 	over
 )
 
-// Call is one session. Its methods are safe for concurrent use.
+// Call is one call. Its methods are safe for concurrent use.
 type Call struct {
 	// Handset sends and hears its speech, from Connected on.
 	Handset *handset.Handset
 
-	client  *Client
 	settled chan struct{} // closed when it is up or over
 	done    chan struct{}
 
 	// The client's goroutine owns the rest, until done is closed.
+	*link // its own, or a session's
+	keying
 	state    State
 	stage    stage
 	err      error
-	dialog   sipstack.Dialog
-	media    media
-	outgoing *sipstack.ClientTx // the first INVITE, if it is ours
-	incoming *sipstack.ServerTx // or else theirs
+	started  bool               // set before settled is closed, or never
+	request  Request            // if the call is ours
+	incoming *sipstack.ServerTx // or else their INVITE, if there was one
 	unwanted bool               // hung up before it was connected
-	offering bool               // a re-INVITE of ours waits
 	claims   bool               // this user asked for the emergency
 	earlier  Emergency          // restored if the call does not come about
-	timer    *time.Timer        // for ringing, then for the session
-	interval time.Duration      // of the session timer
+	limit    alarm              // for ringing, and for Connect
+
+	// Only a call on a session has these.
+	identity  string        // from Connect
+	floorless bool          // although the session has a control channel
+	referred  bool          // our REFER has had its response
+	refusal   *Disconnected // that overtook it
 }
 
-func (c *Client) newCall(state State, at stage, dialog sipstack.Dialog) *Call {
+// newCall returns a call that is the client's only once it is adopted.
+func (c *Client) newCall(l *link, state State, at stage) *Call {
+	state.PreEstablished, state.FloorProtected = l.session != nil, c.keys.guard != nil
 	return &Call{
-		client: c, settled: make(chan struct{}), done: make(chan struct{}),
-		state: state, stage: at, dialog: dialog, earlier: c.emergencies[state.scope()],
+		link: l, settled: make(chan struct{}), done: make(chan struct{}),
+		state: state, stage: at, earlier: c.emergencies[state.scope()],
 	}
 }
 
-// Current returns the client's call, or nil.
+func (call *Call) adopt() {
+	c := call.client
+	call.call, c.calls, c.links[call.dialog.LocalTag] = call, append(c.calls, call), call.link
+}
+
+func (c *Client) busy() bool { return len(c.calls) >= c.cfg.MaxCalls }
+
+// Calls returns the client's calls, oldest first.
+func (c *Client) Calls() []*Call { return fetch(c, func() []*Call { return slices.Clone(c.calls) }) }
+
+// Current returns the client's newest call, or nil.
 func (c *Client) Current() *Call {
-	found := make(chan *Call, 1)
-	if c.do(func() error { found <- c.call; return nil }) != nil {
-		return nil
+	if calls := c.Calls(); len(calls) > 0 {
+		return calls[len(calls)-1]
 	}
-	return <-found
+	return nil
 }
 
 // State returns how the call stands.
@@ -118,7 +138,7 @@ func (call *Call) Wait(ctx context.Context) error {
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
-	if call.media.started {
+	if call.started {
 		return nil
 	}
 	return cmp.Or(call.err, ErrCancelled)
@@ -126,15 +146,18 @@ func (call *Call) Wait(ctx context.Context) error {
 
 // Press asks for the floor, or takes up a grant that came after a wait. Whoever
 // raised an emergency asks to pre-empt. Without floor control it does nothing.
-func (call *Call) Press() error {
+func (call *Call) Press() error { return call.PressAs("") }
+
+// PressAs is Press under a functional alias, unless the call has its own.
+func (call *Call) PressAs(alias string) error {
 	return call.whileUp(func() error {
 		if !call.state.Control.IsValid() {
 			return nil
 		}
-		var press floor.Press
+		press := floor.Press{Alias: cmp.Or(call.state.Alias, alias)}
 		if call.claims {
 			priority, _ := call.media.peer.Params.Number(sdp.Priority)
-			press = floor.Press{Priority: floor.Priority(priority), Indicator: floor.IndicatorEmergency, Preemptive: true}
+			press.Priority, press.Indicator, press.Preemptive = floor.Priority(priority), floor.IndicatorEmergency, true
 		}
 		return call.Handset.Press(press)
 	})
@@ -157,69 +180,76 @@ func (call *Call) whileUp(f func() error) error {
 // Hangup ends the call as its stage requires, and waits until it is over.
 func (call *Call) Hangup(ctx context.Context) error {
 	call.client.post(call.hangup)
+	return awaitEnd(ctx, call.done, &call.err)
+}
+
+// awaitEnd waits for a call or a session to end, and reports if our request for that failed.
+func awaitEnd(ctx context.Context, done <-chan struct{}, why *error) error {
 	select {
-	case <-call.done:
+	case <-done:
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
-	if failed, ok := errors.AsType[byeError](call.err); ok {
+	if failed, ok := errors.AsType[byeError](*why); ok {
 		return failed
 	}
 	return nil
 }
 
-type byeError struct{ error }
-
 func (call *Call) hangup() {
 	switch call.unwanted = true; call.stage {
 	case calling:
-		call.outgoing.Cancel()
+		if call.session == nil {
+			call.outgoing.Cancel()
+		} else if call.referred {
+			call.leave(ErrCancelled)
+		}
 	case ringing:
 		call.client.refuse(call.incoming, 480, "110 user declined the call invitation")
 		call.end(ErrDeclined)
 	case up:
-		call.bye(nil)
-	case answering: // a BYE must wait for the ACK (RFC 3261 section 15)
+		call.leave(nil)
+	case answering: // a BYE must wait for the ACK (RFC 3261 section 15), and a session for Connect
 	}
-}
-
-// bye releases the session, for a reason if it is not the user's wish.
-func (call *Call) bye(why error, parts ...mcxml.Part) {
-	call.stage = leaving
-	request := attach(call.dialog.Request("BYE"), parts...)
-	call.client.send(call.dialog, request, func(response *sipstack.Message) {
-		if response.Status < 200 {
-			return
-		}
-		if err := refusalIn(response); why == nil && err != nil && response.Status != 481 { // 481: both hung up at once
-			why = byeError{fmt.Errorf("hang up: %w", err)}
-		}
-		call.end(why)
-	})
 }
 
 // start connects the call.
 func (call *Call) start() {
-	call.stage = up
+	call.stage, call.started = up, true
+	call.limit.stop()
 	call.describeMedia()
-	call.media.started = true
-	close(call.settled)
+	proxy := call.peerMedia()
+	if call.session != nil && call.request.asksForFloor() { // a REFER has no answer to say that it was taken
+		proxy.Params = proxy.Params.With(sdp.ImplicitRequest)
+	}
+	call.media.peer.Params = withoutRequest(call.media.peer.Params)
 	// Floor messages that overtook the SIP ones come out of Connect, after this.
 	call.notify(Connected)
-	call.Handset.Connect(call.media.peer)
+	call.Handset.Connect(proxy)
+	close(call.settled)
 }
 
 func (call *Call) end(why error) {
 	if call.stage == over {
 		return
 	}
-	call.stage, call.err, call.client.call = over, why, nil
-	call.schedule(0, nil)
+	c := call.client
+	if call.stage == ringing {
+		call.incoming.Respond(sipstack.Response(487)) // unless it has had its final response
+	}
+	call.stage, call.err = over, why
+	c.calls = slices.DeleteFunc(c.calls, func(other *Call) bool { return other == call })
+	if call.limit.stop(); call.session != nil {
+		call.call = nil
+	} else {
+		call.timer.stop()
+		delete(c.links, call.dialog.LocalTag)
+	}
 	if call.Handset != nil {
 		call.Handset.Close()
 	}
 	call.leaveEmergency(why)
-	if !call.media.started {
+	if !call.started {
 		close(call.settled)
 	}
 	call.notify(Ended)
@@ -228,48 +258,4 @@ func (call *Call) end(why error) {
 
 func (call *Call) notify(kind EventKind) {
 	call.client.cfg.Notify(Event{Kind: kind, Call: call, State: call.state, Err: call.err})
-}
-
-// schedule replaces the call's one timer. With a nil f it only stops it.
-func (call *Call) schedule(d time.Duration, f func()) {
-	if call.timer != nil {
-		call.timer.Stop()
-	}
-	if call.timer = nil; f == nil {
-		return
-	}
-	var timer *time.Timer
-	timer = time.AfterFunc(d, func() {
-		call.client.post(func() {
-			if call.timer == timer {
-				f()
-			}
-		})
-	})
-	call.timer = timer
-}
-
-// receive takes a request in the call's dialog.
-func (call *Call) receive(tx *sipstack.ServerTx, b bodies) {
-	if call.stage == answering { // it overtook the ACK
-		call.acknowledged()
-	}
-	switch tx.Request.Method {
-	case "BYE":
-		tx.Respond(sipstack.Response(200))
-		if call.stage == ringing {
-			call.incoming.Respond(sipstack.Response(487))
-		}
-		if reason := b.info.ReleaseReason; reason != "" {
-			call.end(Released(reason))
-		} else {
-			call.end(nil)
-		}
-	case "INVITE", "UPDATE":
-		call.changed(tx, b)
-	case "INFO":
-		call.informed(tx, b.info)
-	default:
-		tx.Respond(sipstack.Response(405, allow))
-	}
 }

@@ -1,12 +1,8 @@
 package labclient
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
-	"math/rand/v2"
-	"strings"
-	"time"
 
 	"mediaproxy/control"
 	"mediaproxy/internal/handset"
@@ -15,56 +11,9 @@ import (
 	"mediaproxy/internal/sipstack"
 )
 
-const (
-	sessionInterval = 30 * time.Minute // RFC 4028 section 4
-	maxGlare        = 3                // tries of a re-INVITE that crosses the server's
-)
+const maxGlare = 3 // tries of a re-INVITE that crosses the server's
 
 var errGlare = errors.New("another offer is in progress")
-
-// invite returns the dialog's next INVITE.
-func (call *Call) invite(headers ...sipstack.Header) *sipstack.Message {
-	return call.dialog.Request("INVITE", call.client.contact(), allow, header("Supported", "timer"),
-		header("Session-Expires", inSeconds(cmp.Or(call.interval, sessionInterval)))).With(headers...)
-}
-
-// accept returns the 200 to an INVITE or UPDATE, and restarts the session timer.
-func (call *Call) accept(request *sipstack.Message, parts ...mcxml.Part) *sipstack.Message {
-	ok, expires := sipstack.Response(200, call.client.contact(), allow), request.Get("Session-Expires")
-	refresher, _ := sipstack.Param(expires, "refresher")
-	refresher = cmp.Or(strings.ToLower(refresher), "uas")
-	if call.time(seconds(expires), refresher == "uas"); call.interval > 0 {
-		ok.Add("Session-Expires", inSeconds(call.interval)+";refresher="+refresher)
-		if request.Has("Supported", "timer") {
-			ok.Add("Require", "timer")
-		}
-	}
-	return attach(ok, parts...)
-}
-
-func (call *Call) timeAsCaller(ok *sipstack.Message) {
-	refresher, _ := sipstack.Param(ok.Get("Session-Expires"), "refresher")
-	call.time(seconds(ok.Get("Session-Expires")), !strings.EqualFold(refresher, "uas"))
-}
-
-// time runs the session timer (RFC 4028 section 10), or stops it.
-func (call *Call) time(interval time.Duration, refresher bool) {
-	switch call.interval = interval; {
-	case interval == 0:
-		call.schedule(0, nil)
-	case refresher:
-		call.schedule(interval/2, func() {
-			// An offer that is in progress refreshes the session too.
-			call.reoffer(reoffer{session: call.media.own, done: func(*sipstack.Message, error) {}})
-		})
-	default:
-		call.schedule(interval-min(32*time.Second, interval/3), func() {
-			if call.stage == up {
-				call.bye(errors.New("the session has expired"))
-			}
-		})
-	}
-}
 
 // reoffer is a re-INVITE of ours.
 type reoffer struct {
@@ -74,126 +23,164 @@ type reoffer struct {
 	done    func(*sipstack.Message, error)
 }
 
-func (call *Call) reoffer(r reoffer) {
+func (l *link) reoffer(r reoffer) {
 	switch {
-	case call.stage != up:
+	case !l.is(up):
 		r.done(nil, ErrNotUp)
 		return
-	case call.offering:
+	case l.offering:
 		r.done(nil, errGlare)
 		return
 	}
-	call.offering = true
-	before, asks := call.media.own, r.session.Params.Has(sdp.ImplicitRequest)
+	l.offering = true
+	before, asks := l.media.own, r.session.Params.Has(sdp.ImplicitRequest)
 	if asks {
-		call.Handset.Hold()
+		l.call.Handset.Hold()
 	}
-	request := attach(call.invite(r.headers...), append(mcxml.Parts{call.media.describe(r.session)}, r.parts...)...)
-	call.client.send(call.dialog, request, func(response *sipstack.Message) {
+	request := l.client.attach(l.invite(r.headers...), append(mcxml.Parts{l.media.describe(r.session)}, r.parts...)...)
+	l.client.send(l.dialog, request, func(response *sipstack.Message) {
 		if response.Status < 200 {
 			return
 		}
-		call.offering = false
-		if call.stage != up {
+		l.offering = false
+		if !l.is(up) {
 			r.done(nil, ErrNotUp)
 			return
 		}
 		err := refusalIn(response)
 		if err != nil {
-			if call.media.own = before; asks {
-				call.media.peer.Params = withoutRequest(call.media.peer.Params)
-				call.reconnect(before)
+			if l.media.own = before; asks {
+				l.reconnect(before)
 			}
 			if r.done(response, err); response.Status == 408 || response.Status == 481 { // RFC 3261 section 12.2.1.2
-				call.bye(fmt.Errorf("the server has lost the call: %w", err))
+				l.bye(fmt.Errorf("the server has lost the call: %w", err))
 			}
 			return
 		}
-		call.dialog.Refresh(response)
-		call.timeAsCaller(response)
-		if err = call.followAnswer(response, before); err != nil {
-			call.bye(err)
+		l.dialog.Refresh(response)
+		l.timeAsCaller(response)
+		if err = l.followAnswer(response, before); err != nil {
+			l.bye(err)
 		}
 		r.done(response, err)
 	})
 }
 
-// glareWait is how long to stand back after a 491 (RFC 3261 section 14.1).
-func (call *Call) glareWait() time.Duration {
-	if call.outgoing != nil {
-		return 2100*time.Millisecond + rand.N(1900*time.Millisecond)
-	}
-	return rand.N(2 * time.Second)
-}
-
 // followAnswer takes the answer to an offer that was not the first.
-func (call *Call) followAnswer(m *sipstack.Message, before handset.Session) error {
-	b, err := readBodies(m)
+func (l *link) followAnswer(m *sipstack.Message, before handset.Session) error {
+	b, err := l.client.read(m)
 	if err == nil {
-		err = call.media.takeAnswer(b.sdp())
+		err = l.media.takeAnswer(b.sdp())
 	}
 	if err != nil {
 		return fmt.Errorf("the answer is of no use: %w", err)
 	}
-	call.reconnect(before)
+	l.reconnect(before)
 	return nil
 }
 
-// changed takes a re-INVITE or an UPDATE.
-func (call *Call) changed(tx *sipstack.ServerTx, b bodies) {
-	c, request, before := call.client, tx.Request, call.media.own
+// changed takes a re-INVITE or an UPDATE that starts no call.
+func (l *link) changed(tx *sipstack.ServerTx, b bodies) {
+	c, request, before := l.client, tx.Request, l.media.own
 	switch {
-	case call.stage == leaving:
+	case l.is(leaving):
 		tx.Respond(sipstack.Response(481))
-	case request.Method == "UPDATE" && b.sdp() == "" && call.stage == up:
-		tx.Respond(call.accept(request))
-	case call.stage != up || call.offering:
+	case request.Method == "UPDATE" && b.sdp() == "" && l.is(up):
+		tx.Respond(l.accept(request))
+	case !l.is(up) || l.offering:
 		c.refuse(tx, 491, errGlare.Error())
 	case b.sdp() == "": // our offer goes in the 200, and the answer comes in the ACK
-		call.offering = true
-		tx.Accept(call.accept(request, call.media.describe(before)), func(ack *sipstack.Message) {
-			c.post(func() { call.lateAnswer(ack, before) })
+		l.offering = true
+		tx.Accept(l.accept(request, l.media.describe(before)), func(ack *sipstack.Message) {
+			c.post(func() { l.lateAnswer(ack, before) })
 		})
-		call.announce(b.info)
+		l.announce(b.info)
 	default:
-		call.answerAgain(tx, b)
+		l.answerAgain(tx, b)
 	}
 }
 
-func (call *Call) lateAnswer(ack *sipstack.Message, before handset.Session) {
-	if call.offering = false; call.stage != up {
+func (l *link) lateAnswer(ack *sipstack.Message, before handset.Session) {
+	if l.offering = false; !l.is(up) {
 		return
 	}
 	if ack == nil {
-		call.bye(errors.New("an offer was never answered"))
-	} else if err := call.followAnswer(ack, before); err != nil {
-		call.bye(err)
+		l.bye(errors.New("an offer was never answered"))
+	} else if err := l.followAnswer(ack, before); err != nil {
+		l.bye(err)
 	}
 }
 
-func (call *Call) answerAgain(tx *sipstack.ServerTx, b bodies) {
-	before := call.media
-	if err := call.media.takeOffer(b.sdp(), []handset.Codec{before.own.Codec}); err != nil {
-		call.client.refuseOffer(tx, err)
+func (l *link) answerAgain(tx *sipstack.ServerTx, b bodies) {
+	before, call := l.media, l.call
+	if err := l.media.takeOffer(b.sdp(), []handset.Codec{before.own.Codec}); err != nil {
+		l.client.refuseOffer(tx, err)
 		return
 	}
-	answer, err := call.portsFor(priorityAfter(call.state.Priority, b.info), call.media.answering())
-	if err != nil {
-		call.media = before
-		call.client.refuse(tx, 500, "the client has no free ports")
+	answer := l.media.answering()
+	var keyErr error
+	if call != nil {
+		if call.stage == calling && call.state.Type == mcxml.FirstToAnswer {
+			call.answeredBy(b.info.CalledParty)
+		}
+		// A bad key for a call that is under way leaves it with the one that it has.
+		if keyErr = call.takeKey(l.media.peer.Key); keyErr != nil && call.stage != calling {
+			l.media = before
+			l.client.refuseOffer(tx, keyErr)
+			return
+		}
+		var err error
+		if answer, err = call.portsFor(priorityAfter(call.state.Priority, b.info), answer); err != nil {
+			l.media = before
+			l.client.refuse(tx, 500, "the client has no free ports")
+			return
+		}
+	}
+	l.dialog.Refresh(tx.Request)
+	tx.Respond(l.accept(tx.Request, l.media.describe(answer)))
+	if l.reconnect(before.own); keyErr != nil {
+		call.leaveForKey(keyErr) // TS 24.379 clause 11.1.1.2.2.1
 		return
 	}
-	call.dialog.Refresh(tx.Request)
-	tx.Respond(call.accept(tx.Request, call.media.describe(answer)))
-	call.reconnect(before.own)
-	call.announce(b.info)
+	l.announce(b.info)
 }
 
-// portsFor moves a multiplexed session that changes between normal and
-// priority, so that the two never share a bearer (TS 24.379 clauses 6.2.1, 6.2.2).
-func (call *Call) portsFor(next control.Priority, s handset.Session) (_ handset.Session, err error) {
-	if (next == control.Normal) != (call.state.Priority == control.Normal) && call.media.peer.FloorSSRC != 0 {
-		s.Audio, s.Control, err = call.Handset.Spare()
+// announce follows the priority that the server states.
+func (l *link) announce(info mcxml.Info) {
+	switch call := l.call; {
+	case call == nil:
+	case call.stage == calling:
+		call.confirmReferred(info)
+	default:
+		call.announce(info)
 	}
-	return s, err
+}
+
+// reconnect makes the media follow an exchange that was not the first.
+func (l *link) reconnect(before handset.Session) {
+	if l.session != nil {
+		l.session.line.Connect(l.media.peer)
+	}
+	if call := l.call; call != nil && call.started {
+		if l.media.own.Audio != before.Audio {
+			call.Handset.Move()
+		}
+		call.describeMedia()
+		call.Handset.Connect(call.peerMedia())
+	}
+	l.media.peer.Params = withoutRequest(l.media.peer.Params)
+}
+
+// portsFor moves a multiplexed call that changes between normal and priority, so
+// that the two never share a bearer (TS 24.379 clauses 6.2.1, 6.2.2). A
+// pre-established session stays where it is, since others may share its ports.
+func (call *Call) portsFor(next control.Priority, s handset.Session) (handset.Session, error) {
+	if call.session == nil && (next == control.Normal) != (call.state.Priority == control.Normal) && call.media.peer.FloorSSRC != 0 {
+		moved, err := call.Handset.Spare(s)
+		if !s.Control.IsValid() {
+			moved.Control = s.Control
+		}
+		return moved, err
+	}
+	return s, nil
 }

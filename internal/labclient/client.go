@@ -1,6 +1,7 @@
 // Package labclient is an MCPTT client for labs and tests (TS 24.379): it logs
-// in, affiliates, and makes or takes one call at a time. It holds no keys, so
-// it protects neither XML nor media.
+// in, affiliates, takes functional aliases, and makes and takes calls, on demand
+// or on pre-established sessions. Given keys, it protects XML, floor control and
+// speech (TS 33.180).
 package labclient
 
 import (
@@ -21,6 +22,7 @@ import (
 	"mediaproxy/internal/handset"
 	"mediaproxy/internal/hosts"
 	"mediaproxy/internal/mcxml"
+	"mediaproxy/internal/mikey"
 	"mediaproxy/internal/sipstack"
 	"mediaproxy/internal/speech"
 )
@@ -35,16 +37,23 @@ var ErrClosed = errors.New("the client is closed")
 type Config struct {
 	// Server is the first hop: the participating function, or a proxy that
 	// record-routes. No other host's requests are taken.
-	Server sipstack.Hop
-	PSI    string // of the participating function
-	User   string // the MCPTT ID, which is also the public user identity
-	Token  string
-	Host   *hosts.Host // where its sockets are, for UDP; nil for this one
+	Server     sipstack.Hop
+	PSI        string // of the participating function
+	SessionPSI string // that sets up pre-established sessions
+	User       string // the MCPTT ID
+	// PublicID is the identity in SIP headers. Default: User, or a random one if
+	// XML is encrypted, so that the headers do not give the user away.
+	PublicID string
+	Token    string
+	Host     *hosts.Host // where its sockets are, for UDP; nil for this one
 
 	AutoAnswer bool
 	Codec      handset.Codec // that it offers; default: PCMA. It answers G.711 too.
 	Profile    Profile
+	Keys       Keys
+	Reports    bool // send RTCP about speech, from a third port
 
+	MaxCalls  int           // at once; further ones are turned down as busy. Default: 1
 	RingLimit time.Duration // before an unanswered call gets 480; default: 30 s
 
 	// Notify and Hear must not block or use the client. Hear takes RTP, whose
@@ -62,6 +71,7 @@ type Profile struct {
 	Rights           []string
 	Priority         uint8                       // the floor priority that it offers; default: 1
 	Encodings        map[string]string           // each group's preferred voice encoding
+	KeyServers       map[string]string           // of users whose key server is not ours (PrivateCallKMSURI)
 	ResourcePriority map[control.Priority]string // default: mcpttp.15 for emergencies, else mcpttp.0
 }
 
@@ -78,15 +88,24 @@ type Client struct {
 	// locks held, so callbacks only post here.
 	work chan func()
 
-	service  sync.Mutex // held by whoever registers or publishes
-	login    login
-	presence *subscription
-	chosen   []string // its groups after the last Affiliate that changed them
+	service   sync.Mutex // held by whoever registers or publishes
+	login     login
+	presence  *subscription
+	chosen    []string // its groups after the last Affiliate that changed them
+	aliasing  *subscription
+	forgotten []Alias // that it had when the server lost its login
+
+	keys keyring
 
 	// The goroutine owns the rest.
-	call        *Call
-	emergencies map[string]Emergency // of private calls, by the other user
-	groups      groupState
+	calls       []*Call
+	sessions    []*Session
+	radio       *handset.Radio    // the sessions' ports
+	links       map[string]*link  // by our tag
+	watches     map[string]*watch // likewise
+	aliases     []Alias
+	callKeys    map[mikey.KeyID]time.Time // when each was opened
+	emergencies map[string]Emergency      // of private calls, by the other user
 }
 
 // New opens the client's SIP ports, on the address that faces the server.
@@ -95,16 +114,26 @@ func New(cfg Config) (*Client, error) {
 		return nil, errors.New("only UDP can be sent from another host") // the stack dials on goroutines of its own
 	}
 	cfg.Host, cfg.Codec = cmp.Or(cfg.Host, new(hosts.Host)), cmp.Or(cfg.Codec, speech.PCMA)
-	cfg.RingLimit = cmp.Or(cfg.RingLimit, 30*time.Second)
+	cfg.RingLimit, cfg.MaxCalls = cmp.Or(cfg.RingLimit, 30*time.Second), max(cfg.MaxCalls, 1)
+	if psi, _ := sipstack.ParseURI(cfg.PSI); cfg.PublicID == "" && cfg.Keys.XML.Encrypt {
+		cfg.PublicID = "sip:" + sipstack.Token() + "@" + psi.Host
+	}
+	cfg.PublicID = cmp.Or(cfg.PublicID, cfg.User)
 	if cfg.Notify == nil {
 		cfg.Notify = func(Event) {}
 	}
-	for _, uri := range []string{cfg.User, cfg.PSI} {
+	for _, uri := range []string{cfg.User, cfg.PSI, cfg.PublicID, cmp.Or(cfg.SessionPSI, cfg.PSI)} {
 		if err := checkURI(uri); err != nil {
 			return nil, err
 		}
 	}
-	c := &Client{cfg: cfg, id: uuid.New().URN(), work: make(chan func(), 2*maxBacklog), emergencies: map[string]Emergency{}}
+	c := &Client{
+		cfg: cfg, id: uuid.New().URN(), work: make(chan func(), 2*maxBacklog), emergencies: map[string]Emergency{},
+		links: map[string]*link{}, watches: map[string]*watch{}, callKeys: map[mikey.KeyID]time.Time{},
+	}
+	if err := cmp.Or(cfg.Keys.check(cfg.User), c.setUpKeys()); err != nil {
+		return nil, err
+	}
 	if err := cfg.Host.Do(c.listen); err != nil {
 		return nil, fmt.Errorf("reach %s: %w", cfg.Server, err)
 	}
@@ -145,8 +174,14 @@ func (c *Client) run() {
 		case f := <-c.work:
 			f()
 		case <-c.ctx.Done():
-			if c.call != nil {
-				c.call.end(ErrClosed)
+			for len(c.calls) > 0 {
+				c.calls[0].end(ErrClosed)
+			}
+			for len(c.sessions) > 0 {
+				c.sessions[0].end(ErrClosed)
+			}
+			if c.radio != nil {
+				c.radio.Close()
 			}
 			return
 		}
@@ -169,6 +204,15 @@ func (c *Client) do(f func() error) error {
 	done := make(chan error, 1)
 	c.post(func() { done <- f() })
 	return c.wait(context.Background(), done)
+}
+
+// fetch returns what f finds on the client's goroutine, or nothing once it is closed.
+func fetch[T any](c *Client, f func() T) (nothing T) {
+	found := make(chan T, 1)
+	if c.do(func() error { found <- f(); return nil }) != nil {
+		return nothing
+	}
+	return <-found
 }
 
 func (c *Client) wait(ctx context.Context, done <-chan error) error {
@@ -220,10 +264,11 @@ func (c *Client) receive(tx *sipstack.ServerTx) {
 
 func (c *Client) dispatch(tx *sipstack.ServerTx) {
 	m := tx.Request
-	b, err := readBodies(m)
+	b, err := c.read(m)
+	l := c.links[m.To.Tag()]
 	switch method, inDialog := m.Method, m.To.Tag() != ""; {
 	case err != nil && method != "BYE":
-		c.refuse(tx, 400, err.Error())
+		c.refuseBodies(tx, err)
 	case method == "OPTIONS":
 		tx.Respond(sipstack.Response(200, allow))
 	case method == "NOTIFY":
@@ -232,12 +277,12 @@ func (c *Client) dispatch(tx *sipstack.ServerTx) {
 		c.invited(tx, b)
 	case !inDialog && method != "BYE":
 		tx.Respond(sipstack.Response(405, allow))
-	case c.call == nil || c.call.dialog.LocalTag != m.To.Tag() || !c.call.dialog.Matches(m):
+	case l == nil || !l.dialog.Matches(m):
 		tx.Respond(sipstack.Response(481))
-	case !c.call.dialog.Admit(m):
+	case !l.dialog.Admit(m):
 		c.refuse(tx, 500, "CSeq is out of order")
 	default:
-		c.call.receive(tx, b)
+		l.receive(tx, b)
 	}
 }
 

@@ -79,17 +79,36 @@ func (call *Call) requestEmergency(alert bool, info *mcxml.Info) {
 
 // confirmEmergency takes a 200 (clause 6.2.8.3.4). With warning 149 the alert
 // waits for the INFO.
-func (call *Call) confirmEmergency(ok *sipstack.Message) {
+func (call *Call) confirmEmergency(warning string) {
 	e := &call.state.Emergency
 	if e.Request == Pending {
 		e.Request, e.Progress, call.claims = InProgress, InProgress, true
 	}
-	if e.Alert == Pending && !strings.Contains("; "+warningIn(ok), "; 149 ") {
+	if e.Alert == Pending && !strings.Contains("; "+warning, "; 149 ") {
 		e.Alert = InProgress
 	}
 	if e.Progress == InProgress {
 		call.state.Priority = control.Emergency
 	}
+}
+
+// confirmReferred takes the re-INVITE that stands for the 200 to a call on a
+// pre-established session (clause 11.1.1.2.2.1).
+func (call *Call) confirmReferred(info mcxml.Info) {
+	if info.Alert == mcxml.False && call.state.Alert == Pending {
+		call.state.Alert = NoEmergency
+	}
+	if call.confirmEmergency(""); info.Emergency != mcxml.Absent || info.ImminentPeril != mcxml.Absent {
+		call.follow(info)
+	}
+}
+
+// urgency returns the Resource-Priority of a new call of ours, if it needs one.
+func (call *Call) urgency() sipstack.Header {
+	if call.state.Progress == NoEmergency {
+		return sipstack.Header{}
+	}
+	return call.client.resourcePriority(control.Emergency)
 }
 
 func priorityAfter(now control.Priority, info mcxml.Info) control.Priority {
@@ -144,7 +163,7 @@ func (call *Call) leaveEmergency(why error) {
 	switch {
 	case hasStatus(why, 403):
 		*e = Emergency{} // the server knows of no emergency that would justify the priority
-	case !call.media.started, errors.Is(why, Released(mcxml.NotSelected)), errors.Is(why, Released(mcxml.KeyFailure)):
+	case !call.started, errors.Is(why, Released(mcxml.NotSelected)), errors.Is(why, Released(mcxml.KeyFailure)):
 		*e = call.earlier
 	}
 	if delete(known, scope); scope != "" && e.Progress == InProgress && len(known) < maxEmergencies {
@@ -212,7 +231,7 @@ func (call *Call) change(change Change, done chan<- error) error {
 				call.state.Emergency, call.claims = Emergency{}, false
 			}
 			call.state.Priority, call.state.Warning = next, warningIn(response)
-			call.confirmEmergency(response)
+			call.confirmEmergency(call.state.Warning)
 			call.notify(PriorityChanged)
 		}
 		done <- err

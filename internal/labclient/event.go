@@ -1,15 +1,20 @@
 package labclient
 
-import "mediaproxy/floor"
+import (
+	"mediaproxy/floor"
+	"mediaproxy/internal/mcxml"
+)
 
 // Event is something that the user should know.
 type Event struct {
 	Kind  EventKind
-	Call  *Call       // nil for ServiceLost
-	Floor floor.Event // of FloorChanged
-	State State       // of the call, except with FloorChanged
-	// Err says why a call has Ended, unless it was hung up in the usual way, or
-	// why service was lost.
+	Call  *Call             // nil for ServiceLost, SessionEnded and AliasChanged
+	Floor floor.Event       // of FloorChanged
+	State State             // of the call, except with FloorChanged
+	Alias Alias             // of AliasChanged
+	Was   mcxml.AliasStatus // its status before
+	// Err says why a call or a session has ended, unless that was in the usual
+	// way, or why service was lost.
 	Err error
 }
 
@@ -24,5 +29,7 @@ const (
 	PriorityChanged EventKind = "priority"
 	FloorChanged    EventKind = "floor"
 	Ended           EventKind = "ended"
+	SessionEnded    EventKind = "session-ended" // a pre-established one
+	AliasChanged    EventKind = "alias"
 	ServiceLost     EventKind = "service-lost" // a refresh failed, and will be tried again
 )

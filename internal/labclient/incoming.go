@@ -6,7 +6,9 @@ import (
 	"errors"
 
 	"mediaproxy/control"
+	"mediaproxy/internal/handset"
 	"mediaproxy/internal/mcxml"
+	"mediaproxy/internal/sdp"
 	"mediaproxy/internal/sipstack"
 )
 
@@ -14,20 +16,32 @@ const warnKey = "136 " + string(mcxml.KeyFailure)
 
 // invited takes a new call (TS 24.379 clause 11.1.1.2.1.2).
 func (c *Client) invited(tx *sipstack.ServerTx, b bodies) {
-	if c.call != nil {
+	if c.busy() {
 		tx.Respond(sipstack.Response(486))
 		return
 	}
+	c.ring(&link{client: c, dialog: tx.Dialog()}, tx, b, c.codecs())
+}
+
+// ring takes the INVITE of a new call, or the re-INVITE that brings one to a session.
+func (c *Client) ring(l *link, tx *sipstack.ServerTx, b bodies, codecs []handset.Codec) {
 	state := State{
 		Type: cmp.Or(b.info.SessionType, mcxml.Private), Priority: control.Normal,
 		Peer: sipstack.Identity(b.info.CallingUser), Group: sipstack.Identity(b.info.CallingGroup),
+		PeerAlias: sipstack.Identity(b.info.FunctionalAlias), Alias: sipstack.Identity(b.info.CalledAlias),
 	}
-	call := c.newCall(state, ringing, tx.Dialog())
-	if err := call.media.takeOffer(b.sdp(), c.codecs()); err != nil {
+	call, before := c.newCall(l, state, ringing), l.media
+	err := l.media.takeOffer(b.sdp(), codecs)
+	if err == nil {
+		err = call.keyInvitation()
+	}
+	if err != nil {
+		l.media = before
 		c.refuseOffer(tx, err)
 		return
 	}
-	c.call, call.incoming = call, tx
+	call.incoming, call.floorless = tx, l.media.peer.Params.Has(sdp.NoFloorControl)
+	call.adopt()
 	call.follow(b.info)
 	call.notify(Incoming)
 	tx.OnCancel(func() {
@@ -38,14 +52,14 @@ func (c *Client) invited(tx *sipstack.ServerTx, b bodies) {
 		return
 	}
 	tx.Respond(sipstack.Response(180, c.contact()))
-	call.schedule(c.cfg.RingLimit, func() {
+	call.limit.set(c, c.cfg.RingLimit, func() {
 		tx.Respond(sipstack.Response(480))
 		call.end(ErrNoAnswer)
 	})
 }
 
 func (c *Client) refuseOffer(tx *sipstack.ServerTx, err error) {
-	if errors.Is(err, errKeyed) {
+	if errors.Is(err, errKey) {
 		c.refuse(tx, 488, warnKey)
 	} else {
 		c.refuse(tx, 488, err.Error())
@@ -72,25 +86,44 @@ func (call *Call) answer() {
 		return
 	}
 	c, tx := call.client, call.incoming
-	if err := call.open(call.media.peer.Codec); err != nil {
-		c.refuse(tx, 500, "the client has no free ports")
+	answer, err := call.prepareAnswer()
+	if err != nil {
+		c.refuse(tx, 500, "the client cannot set up its media")
 		call.end(err)
 		return
 	}
 	call.stage = answering
-	ok := call.accept(tx.Request, call.media.describe(call.media.answering()))
-	accepted := tx.Accept(ok, func(ack *sipstack.Message) {
+	call.limit.stop()
+	acked := func(ack *sipstack.Message) {
 		c.post(func() {
 			if call.stage == answering && ack == nil {
-				call.bye(errors.New("the answer was never acknowledged"))
-			} else if call.stage == answering {
+				call.leave(errors.New("the answer was never acknowledged"))
+			} else if call.stage == answering && call.session == nil {
 				call.acknowledged()
 			}
 		})
-	})
-	if !accepted {
-		call.end(ErrCancelled)
 	}
+	if !tx.Accept(call.accept(tx.Request, call.media.describe(answer)), acked) {
+		call.end(ErrCancelled)
+	} else if call.session != nil {
+		call.media.own.Key = nil // it is this call's
+		call.reconnect(call.media.own)
+		call.limit.set(c, c.cfg.RingLimit, func() { call.leave(errors.New("no Connect followed the answer")) })
+	}
+}
+
+// prepareAnswer opens the ports. Whoever answers a first-to-answer call keys it.
+func (call *Call) prepareAnswer() (answer handset.Session, err error) {
+	if call.session == nil {
+		if err := call.open(call.media.peer.Codec); err != nil {
+			return answer, err
+		}
+		call.media.own.Secure = call.media.peer.Secure
+	}
+	if answer = call.media.answering(); call.secure && call.keys == nil && call.state.Type == mcxml.FirstToAnswer {
+		answer.Key, err = call.giveKey()
+	}
+	return answer, err
 }
 
 func (call *Call) acknowledged() {

@@ -42,20 +42,32 @@ func (c *Client) renew(ctx context.Context) (time.Duration, error) {
 	if err != nil {
 		return 0, fmt.Errorf("register: %w", err)
 	}
-	published, err := c.publishSettings(ctx)
+	published, err := c.publishSettings(ctx, c.login.tag == "")
 	if c.login.tag != "" && (hasStatus(err, 404) || hasStatus(err, 412)) {
-		c.login.tag, c.presence = "", nil // the server has forgotten us
-		published, err = c.publishSettings(ctx)
+		c.startOver() // the server has forgotten us
+		published, err = c.publishSettings(ctx, true)
 	}
+	limited, cancel := context.WithTimeoutCause(ctx, registered/4, ErrNoServer)
+	defer cancel()
 	if err == nil && c.presence == nil && len(c.chosen) > 0 {
-		limited, cancel := context.WithTimeoutCause(ctx, registered/4, ErrNoServer)
-		defer cancel()
 		_, err = c.affiliate(limited, c.chosen)
+	}
+	if err == nil {
+		err = c.regainAliases(limited)
 	}
 	if err != nil {
 		return 0, fmt.Errorf("log in: %w", err)
 	}
 	return min(registered, cmp.Or(published, registered)), nil
+}
+
+func (c *Client) startOver() {
+	if c.aliasing != nil {
+		c.aliasing.catchUp()
+		c.forgotten = c.aliasing.last.aliases
+	}
+	c.forget(c.presence, c.aliasing)
+	c.login.tag, c.presence, c.aliasing = "", nil, nil
 }
 
 func (c *Client) keepFresh(lifetime time.Duration) {
@@ -81,7 +93,7 @@ func (c *Client) keepFresh(lifetime time.Duration) {
 func (c *Client) register(ctx context.Context) (time.Duration, error) {
 	l := &c.login
 	if l.registration.CallID == "" {
-		l.registration, l.expires = c.newDialog(c.cfg.User), registerFor
+		l.registration, l.expires = c.newDialog(c.cfg.PublicID), registerFor
 		if psi, _ := sipstack.ParseURI(c.cfg.PSI); psi.Host != "" {
 			l.registration.Target.URI = "sip:" + psi.Host
 		}
@@ -109,44 +121,63 @@ func (c *Client) sendRegister(ctx context.Context, expires time.Duration) (*sips
 	return c.ask(ctx, *d, request)
 }
 
-// publishSettings sends the token only to a server that does not know the
-// client yet (clauses 7.2.2 and 7.2.3).
-func (c *Client) publishSettings(ctx context.Context) (time.Duration, error) {
+// publishSettings sends the token, and a new key if it uploads those, only to be
+// authorised (clauses 7.2.2 and 7.2.3).
+func (c *Client) publishSettings(ctx context.Context, authorise bool) (time.Duration, error) {
 	info := mcxml.Info{ClientID: c.id, RequestURI: c.cfg.User}
-	if c.login.tag == "" {
+	if authorise {
 		info = mcxml.Info{ClientID: c.id, AccessToken: c.cfg.Token}
 	}
 	settings := mcxml.Settings{ClientID: c.id, AutoAnswer: c.cfg.AutoAnswer, Profile: c.cfg.Profile.Index, Multiplex: true}
-	response, err := c.publish(ctx, "poc-settings", forever, c.login.tag, info.Part(), settings.Part())
+	parts, key, uploads := mcxml.Parts{info.Part(), settings.Part()}, xmlKey{Key: c.keys.keyFor(nil)}, authorise && c.cfg.Keys.Upload
+	if uploads {
+		var (
+			wrapped mcxml.Part
+			err     error
+		)
+		if key, wrapped, err = c.newCSK(); err != nil {
+			return 0, err
+		}
+		parts = append(parts, wrapped)
+	}
+	d, request := c.publication("poc-settings", forever, c.login.tag)
+	response, err := c.ask(ctx, d, c.attachUnder(key.Key, request, parts))
 	if err != nil {
 		return 0, err
 	}
-	c.login.tag = response.Get("SIP-ETag")
+	if c.login.tag = response.Get("SIP-ETag"); uploads {
+		c.keys.use(key)
+	}
 	return seconds(response.Get("Expires")), nil
 }
 
-func (c *Client) publish(ctx context.Context, event, expires, tag string, parts ...mcxml.Part) (*sipstack.Message, error) {
+func (c *Client) publication(event, expires, tag string) (sipstack.Dialog, *sipstack.Message) {
 	d := c.newDialog(c.cfg.PSI)
-	request := d.Request("PUBLISH", service, header("Event", event), header("Expires", expires), header("SIP-If-Match", tag))
-	return c.ask(ctx, d, attach(request, parts...))
+	return d, d.Request("PUBLISH", service, header("Event", event), header("Expires", expires), header("SIP-If-Match", tag))
 }
 
-// Logout hangs up, withdraws the settings (clause 7.2.1A) and deregisters.
+// Logout hangs up, releases its sessions, withdraws the settings (clause
+// 7.2.1A) and deregisters.
 func (c *Client) Logout(ctx context.Context) error {
 	var err error
-	if call := c.Current(); call != nil {
-		err = call.Hangup(ctx)
+	for _, call := range c.Calls() {
+		err = errors.Join(err, call.Hangup(ctx))
+	}
+	for _, s := range c.Sessions() {
+		err = errors.Join(err, s.Release(ctx))
 	}
 	c.service.Lock()
 	defer c.service.Unlock()
 	if c.login.tag != "" {
-		_, failed := c.publish(ctx, "poc-settings", "0", c.login.tag)
+		d, request := c.publication("poc-settings", "0", c.login.tag)
+		_, failed := c.ask(ctx, d, request)
 		err = errors.Join(err, failed)
 	}
 	if c.login.registration.CallID != "" && ctx.Err() == nil {
 		_, failed := c.sendRegister(ctx, 0)
 		err = errors.Join(err, failed)
 	}
-	c.login, c.presence, c.chosen = login{refreshing: c.login.refreshing}, nil, nil
+	c.startOver()
+	c.login, c.chosen, c.forgotten = login{refreshing: c.login.refreshing}, nil, nil
 	return err
 }

@@ -14,17 +14,14 @@ import (
 	"mediaproxy/internal/speech"
 )
 
-// errKeyed means a MIKEY-SAKKE message, which a client without keys cannot authenticate.
-var errKeyed = errors.New("the call is protected end to end")
-
-// media is a call's offers and answers (TS 24.379 clauses 6.2.1 and 6.2.2).
+// media is a dialog's offers and answers (TS 24.379 clauses 6.2.1 and 6.2.2).
 type media struct {
 	own, peer handset.Session
 	offered   sdp.Params       // in our last SDP
 	layout    *sdp.Description // the server's last offer, whose sections ours must match
 	last      string           // our last SDP
 	revision  uint64
-	started   bool // set before Call.settled is closed, or never
+	standing  sdp.Params // of a pre-established session, which no call narrows
 }
 
 // codecs lists what the client can take, best first.
@@ -32,40 +29,62 @@ func (c *Client) codecs() []handset.Codec {
 	return []handset.Codec{c.cfg.Codec, speech.PCMA, speech.PCMU}
 }
 
-// open opens the call's ports.
+func (c *Client) ports() handset.Ports {
+	return handset.Ports{Host: c.cfg.Host, IP: c.ip, Reports: c.cfg.Reports, Guard: c.keys.guard}
+}
+
+func (c *Client) floorParams() sdp.Params {
+	return sdp.Params{}.With(sdp.Queueing).WithNumber(sdp.Priority, uint32(max(1, c.cfg.Profile.Priority)))
+}
+
+// codecFor returns the one codec to offer, since some servers refuse a list.
+func (c *Client) codecFor(group string) handset.Codec {
+	codecs, preferred := c.codecs(), c.cfg.Profile.Encodings[group]
+	return codecs[max(0, slices.IndexFunc(codecs, func(c handset.Codec) bool { return strings.EqualFold(c.Name, preferred) }))]
+}
+
+// open opens the ports of an on-demand call.
 func (call *Call) open(codec handset.Codec) error {
-	cfg := &call.client.cfg
-	h, err := handset.New(cfg.Host, call.client.ip, codec)
+	h, err := call.client.ports().OpenHandset(codec, call.secure)
 	if err != nil {
 		return fmt.Errorf("open the media ports: %w", err)
 	}
-	if cfg.Hear != nil {
+	call.media.own = h.Session
+	call.media.own.Params = call.client.floorParams()
+	return call.equip(h)
+}
+
+// equip gives the call its handset.
+func (call *Call) equip(h *handset.Handset) error {
+	call.Handset = h
+	if cfg := &call.client.cfg; cfg.Hear != nil {
 		h.Watch(handset.Watcher{
-			Speech: func(packet []byte) { cfg.Hear(codec, packet) },
+			Speech: func(packet []byte) { cfg.Hear(h.Session.Codec, packet) },
 			Floor:  func(e floor.Event) { cfg.Notify(Event{Kind: FloorChanged, Call: call, Floor: e}) },
 		})
 	}
-	call.Handset, call.media.own = h, h.Session
-	call.media.own.Params = sdp.Params{}.With(sdp.Queueing).WithNumber(sdp.Priority, uint32(max(1, cfg.Profile.Priority)))
-	return nil
+	if call.keys == nil {
+		return nil
+	}
+	return h.Protect(*call.keys)
 }
 
-// prepareOffer offers one codec, since some servers refuse a list.
-func (call *Call) prepareOffer(r Request) error {
-	codecs, preferred := call.client.codecs(), call.client.cfg.Profile.Encodings[call.state.Group]
-	best := max(0, slices.IndexFunc(codecs, func(c handset.Codec) bool { return strings.EqualFold(c.Name, preferred) }))
-	if err := call.open(codecs[best]); err != nil {
-		return err
-	}
-	switch own := &call.media.own; {
-	case r.NoFloor:
+// offer returns our side of a new call of ours.
+func (call *Call) offer() (_ handset.Session, err error) {
+	r, own := call.request, call.media.own
+	switch {
+	case r.NoFloor && call.session == nil:
 		own.Control, own.Params = netip.AddrPort{}, nil
 	case r.Ambient == mcxml.RemoteInit:
 		own.Direction = sdp.RecvOnly
 	case r.Ambient == mcxml.LocalInit:
 		own.Direction = sdp.SendOnly
 	}
-	return nil
+	if r.asksForFloor() {
+		own.Params = own.Params.With(sdp.Granted).With(sdp.ImplicitRequest)
+	}
+	own.Key, err = call.keyOffer()
+	return own, err
 }
 
 // describe makes s our side of the call, and returns its SDP.
@@ -79,7 +98,9 @@ func (m *media) describe(s handset.Session) mcxml.Part {
 		m.last = m.arrange(s)
 	}
 	m.own, m.offered = s, s.Params
-	m.own.Params = withoutRequest(s.Params)
+	if m.own.Params = withoutRequest(s.Params); m.standing != nil {
+		m.own.Params = m.standing
+	}
 	return mcxml.SDP(m.last)
 }
 
@@ -123,6 +144,9 @@ func (m *media) answering() handset.Session {
 		ours, _ := s.Params.Number(sdp.Priority)
 		s.Params = s.Params.WithNumber(sdp.Priority, max(1, min(ours, theirs))) // TS 24.380 §14.3.3
 	}
+	if m.peer.Params.Has(sdp.NoFloorControl) { // TS 24.380 §14.3.7
+		s.Params = sdp.Params{}.With(sdp.NoFloorControl)
+	}
 	if !m.peer.Control.IsValid() {
 		s.Control = m.peer.Control
 	}
@@ -163,11 +187,6 @@ func read(text string, codecs []handset.Codec) (*sdp.Description, handset.Sessio
 		return nil, s, err
 	}
 	audio := d.Speech()
-	if _, keyed := slices.Concat(d.Session, audio.Lines).Attribute("key-mgmt"); keyed {
-		return nil, s, errKeyed
-	} else if audio.IsSecure() {
-		return nil, s, errors.New("SRTP is not supported")
-	}
 	for _, ours := range codecs {
 		wanted := sdp.CodecOf(ours.Name, ours.Rate, ours.Fmtp)
 		for _, theirs := range audio.Codecs() {
@@ -180,16 +199,16 @@ func read(text string, codecs []handset.Codec) (*sdp.Description, handset.Sessio
 	return nil, s, errors.New("there is no codec in common")
 }
 
-func (call *Call) describeMedia() {
-	s, m := &call.state, &call.media
-	s.Codec, s.Audio, s.Control, s.Direction = m.own.Codec, m.peer.Audio, m.peer.Control, m.peer.Direction.Reverse()
+// peerMedia returns the server's side of the call.
+func (call *Call) peerMedia() handset.Session {
+	peer := call.media.peer
+	if call.floorless {
+		peer.Control = netip.AddrPort{}
+	}
+	return peer
 }
 
-// reconnect makes the handset follow an exchange that was not the first.
-func (call *Call) reconnect(before handset.Session) {
-	if call.media.own.Audio != before.Audio {
-		call.Handset.Move()
-	}
-	call.describeMedia()
-	call.Handset.Connect(call.media.peer)
+func (call *Call) describeMedia() {
+	s, peer := &call.state, call.peerMedia()
+	s.Codec, s.Audio, s.Control, s.Direction = call.media.own.Codec, peer.Audio, peer.Control, peer.Direction.Reverse()
 }

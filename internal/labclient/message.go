@@ -21,14 +21,12 @@ const (
 var (
 	allow   = header("Allow", "INVITE, ACK, CANCEL, BYE, UPDATE, INFO, NOTIFY, OPTIONS")
 	service = header("P-Preferred-Service", "urn:urn-7:3gpp-service.ims.icsi.mcptt")
+
+	acceptFeature = header("Accept-Contact", "*;"+featureTag+";require;explicit")
+	acceptService = header("Accept-Contact", "*;"+serviceTag+";require;explicit")
 )
 
 func header(name, value string) sipstack.Header { return sipstack.Header{Name: name, Value: value} }
-
-func attach(m *sipstack.Message, parts ...mcxml.Part) *sipstack.Message {
-	m.SetBody(mcxml.Parts(parts).Join())
-	return m
-}
 
 func checkURI(text string) error {
 	if _, err := sipstack.ParseURI(text); err != nil || len(text) > maxURI {
@@ -39,7 +37,7 @@ func checkURI(text string) error {
 
 // newDialog prepares a request from the user to a URI.
 func (c *Client) newDialog(to string) sipstack.Dialog {
-	return sipstack.NewDialog(c.cfg.User, to, sipstack.Target{URI: to, Flow: c.cfg.Server})
+	return sipstack.NewDialog(c.cfg.PublicID, to, sipstack.Target{URI: to, Flow: c.cfg.Server})
 }
 
 func (c *Client) contactURI() string { return c.stack.URI("mcptt", c.cfg.Server.Transport) }
@@ -64,8 +62,8 @@ type bodies struct {
 
 func (b bodies) sdp() string { return string(b.parts.Find(mcxml.TypeSDP)) }
 
-func readBodies(m *sipstack.Message) (b bodies, err error) {
-	b.parts, err = mcxml.Split(m.Get("Content-Type"), m.Body)
+func bodiesOf(parts mcxml.Parts) (b bodies, err error) {
+	b.parts = parts
 	if data := b.parts.Find(mcxml.TypeInfo); data != nil {
 		b.info, err = mcxml.ParseInfo(data)
 	}

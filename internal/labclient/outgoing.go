@@ -9,7 +9,6 @@ import (
 
 	"mediaproxy/control"
 	"mediaproxy/internal/mcxml"
-	"mediaproxy/internal/sdp"
 	"mediaproxy/internal/sipstack"
 )
 
@@ -33,7 +32,20 @@ type Request struct {
 	Talk         bool // an implicit floor request (TS 24.379 clause 6.4)
 	Emergency    bool
 	Alert        bool // an emergency alert along with the emergency
+
+	ToAlias bool   // To names functional aliases, whose holders are called
+	As      string // a functional alias of the caller's, to be shown
+
+	// The call goes by REFER on Session, or else on any session that is free and
+	// can take it, unless it is to be OnDemand.
+	Session  *Session
+	OnDemand bool
 }
+
+func (r Request) asksForFloor() bool { return !r.NoFloor && (r.Talk || r.Ambient == mcxml.LocalInit) }
+
+// redirects reports whether an INVITE would be answered with whom to call.
+func (r Request) redirects() bool { return r.ToAlias && r.Type == mcxml.Private }
 
 func (r Request) toGroup() bool { return r.Type == mcxml.Prearranged || r.Type == mcxml.Chat }
 
@@ -59,6 +71,12 @@ func (r Request) Check() error {
 		return errors.New("an ambient listener cannot talk")
 	case r.Alert && !r.Emergency:
 		return errors.New("an alert needs an emergency")
+	case r.ToAlias && !private:
+		return errors.New("only private and first-to-answer calls can be made to a functional alias")
+	case r.OnDemand && r.Session != nil:
+		return errors.New("a call is either on demand or on a session")
+	case r.As != "" && checkURI(r.As) != nil:
+		return checkURI(r.As)
 	}
 	for _, uri := range r.To {
 		if err := checkURI(uri); err != nil {
@@ -110,39 +128,94 @@ func (c *Client) Call(ctx context.Context, r Request) (*Call, error) {
 }
 
 func (c *Client) dial(r Request, made chan<- *Call) error {
-	if c.call != nil {
+	if c.busy() {
 		return ErrBusy
 	}
-	state, info := State{Type: r.Type, Priority: control.Normal}, mcxml.Info{SessionType: r.Type, AmbientType: r.Ambient, ClientID: c.id}
-	if r.toGroup() {
-		state.Group, info.RequestURI = sipstack.Identity(r.To[0]), r.To[0]
-	} else if len(r.To) == 1 {
-		state.Peer = sipstack.Identity(r.To[0])
+	state := State{Type: r.Type, Priority: control.Normal, Alias: sipstack.Identity(r.As)}
+	switch target := sipstack.Identity(r.To[0]); {
+	case r.toGroup():
+		state.Group = target
+	case len(r.To) == 1 && r.ToAlias:
+		state.PeerAlias = target
+	case len(r.To) == 1:
+		state.Peer = target
 	}
-	call := c.newCall(state, calling, c.newDialog(c.cfg.PSI))
-	if err := call.prepareOffer(r); err != nil {
+	codec := c.codecFor(state.Group)
+	s, err := c.sessionFor(r, codec)
+	if err != nil {
 		return err
 	}
-	if call.state.Emergency = call.earlier; r.Emergency {
+	l := &link{client: c, dialog: c.newDialog(c.cfg.PSI)}
+	if s != nil {
+		l = &s.link
+	}
+	call := c.newCall(l, state, calling)
+	call.request, call.secure, call.floorless, call.state.Emergency = r, c.cfg.Keys.Speech, r.NoFloor, call.earlier
+	if s == nil {
+		err = call.open(codec)
+	}
+	if err == nil {
+		err = call.place()
+	}
+	if err != nil {
+		if call.Handset != nil {
+			call.Handset.Close()
+		}
+		return err
+	}
+	call.adopt()
+	made <- call
+	return nil
+}
+
+// place sends the call's INVITE or REFER.
+func (call *Call) place() error {
+	c, r := call.client, call.request
+	offer, err := call.offer()
+	if err != nil {
+		return err
+	}
+	info := mcxml.Info{SessionType: r.Type, AmbientType: r.Ambient, ClientID: c.id, FunctionalAlias: r.As}
+	if r.toGroup() {
+		info.RequestURI = r.To[0]
+	}
+	if r.ToAlias {
+		info.CallToAlias = mcxml.True
+	} else {
+		info.CalledAlias = call.state.PeerAlias
+	}
+	if r.Emergency {
 		call.requestEmergency(r.Alert, &info)
 	}
-	offer := call.media.own
-	if !r.NoFloor && (r.Talk || r.Ambient == mcxml.LocalInit) {
-		offer.Params = offer.Params.With(sdp.Granted).With(sdp.ImplicitRequest)
+	if call.session != nil {
+		call.referCall(offer, info)
+		return nil
 	}
 	parts := mcxml.Parts{call.media.describe(offer), info.Part()}
 	if !r.toGroup() {
 		parts = append(parts, mcxml.List(r.To).Part())
 	}
-	invite := call.invite(service, r.answerMode(),
-		header("Accept-Contact", "*;"+featureTag+";require;explicit"), header("Accept-Contact", "*;"+serviceTag+";require;explicit"))
-	if r.Emergency || call.state.Progress == InProgress {
-		invite.With(c.resourcePriority(control.Emergency))
-	}
-	c.call = call
-	call.outgoing = c.send(call.dialog, attach(invite, parts...), call.progress)
-	made <- call
+	invite := call.invite(service, r.answerMode(), acceptFeature, acceptService, call.urgency())
+	call.outgoing = c.send(call.dialog, c.attach(invite, parts...), call.progress)
 	return nil
+}
+
+// redirect calls the user whom the server has named for an alias (clause 11.1.1.2.1.1).
+func (call *Call) redirect(response *sipstack.Message) error {
+	b, err := call.client.read(response)
+	if err != nil || checkURI(b.info.RequestURI) != nil {
+		return cmp.Or(err, refusalIn(response))
+	}
+	call.request.To, call.request.ToAlias = []string{b.info.RequestURI}, false
+	call.state.Peer = sipstack.Identity(b.info.RequestURI)
+	return call.place() // with the same Call-ID and tag, as RFC 3261 section 8.1.3.4 advises
+}
+
+// answeredBy notes who has taken a call that had several targets, or an alias.
+func (call *Call) answeredBy(user string) {
+	if call.state.Type == mcxml.FirstToAnswer || call.request.ToAlias {
+		call.state.Peer = cmp.Or(call.state.Peer, sipstack.Identity(user))
+	}
 }
 
 func (r Request) answerMode() sipstack.Header {
@@ -168,28 +241,36 @@ func (call *Call) progress(response *sipstack.Message) {
 	case response.Status >= 300 && call.unwanted:
 		call.end(ErrCancelled)
 		return
+	case response.Status == 300 && call.request.redirects():
+		if err := call.redirect(response); err != nil {
+			call.end(err)
+		}
+		return
 	case response.Status >= 300:
 		call.end(refusalIn(response))
 		return
 	}
 	call.dialog.Establish(response)
-	b, err := readBodies(response)
+	b, err := call.client.read(response)
 	if err == nil {
 		err = call.media.takeAnswer(b.sdp())
+	}
+	if err == nil && !call.unwanted {
+		call.answeredBy(b.info.CalledParty)
+		if err = call.takeKey(call.media.peer.Key); err == nil {
+			err = call.checkKeyed()
+		}
 	}
 	switch {
 	case call.unwanted: // the 200 crossed our CANCEL
 		call.bye(ErrCancelled)
-	case errors.Is(err, errKeyed):
-		call.bye(Released(mcxml.KeyFailure), mcxml.Info{ReleaseReason: mcxml.KeyFailure}.Part())
+	case errors.Is(err, errKey):
+		call.leaveForKey(err)
 	case err != nil:
 		call.bye(fmt.Errorf("the answer is of no use: %w", err))
 	default:
-		if call.state.Type == mcxml.FirstToAnswer {
-			call.state.Peer = cmp.Or(sipstack.Identity(b.info.CalledParty), call.state.Peer)
-		}
 		call.state.Warning = warningIn(response)
-		call.confirmEmergency(response)
+		call.confirmEmergency(call.state.Warning)
 		call.follow(b.info) // the group may be in an emergency already
 		call.timeAsCaller(response)
 		call.start()

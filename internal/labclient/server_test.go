@@ -69,7 +69,7 @@ func newServer(t *testing.T, configure ...func(*Config)) *server {
 
 	cfg := Config{
 		Server: sipstack.Hop{Transport: sipstack.UDP, Host: "127.0.0.1", Port: s.stack.Port(sipstack.UDP)},
-		PSI:    psi, User: ann, Token: "the.access.token", Notify: func(e Event) { s.events <- e },
+		PSI:    psi, SessionPSI: sessionPSI, User: ann, Token: "the.access.token", Notify: func(e Event) { s.events <- e },
 	}
 	for _, f := range configure {
 		f(&cfg)
@@ -78,6 +78,11 @@ func newServer(t *testing.T, configure ...func(*Config)) *server {
 	s.must(err)
 	t.Cleanup(s.client.Close)
 	return s
+}
+
+func attach(m *sipstack.Message, parts ...mcxml.Part) *sipstack.Message {
+	m.SetBody(mcxml.Parts(parts).Join())
+	return m
 }
 
 func autoAnswer(c *Config) { c.AutoAnswer = true }
@@ -123,7 +128,9 @@ type message struct {
 
 func (s *server) read(m *sipstack.Message) message {
 	s.Helper()
-	b, err := readBodies(m)
+	parts, err := mcxml.Split(m.Get("Content-Type"), m.Body)
+	s.must(err)
+	b, err := bodiesOf(parts)
 	s.must(err)
 	return message{Message: m, bodies: b}
 }

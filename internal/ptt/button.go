@@ -49,11 +49,11 @@ func (p *phone) press(call *labclient.Call, length time.Duration, result chan<- 
 	if wasDown {
 		return errors.New("the button is down already")
 	}
-	err := call.Press()
+	err := call.PressAs(p.ownAlias())
 	// The floor is not asked for again before the last release is answered.
 	for end := time.Now().Add(serverPatience); errors.Is(err, floor.ErrNoProcedure) && time.Now().Before(end) && p.isDown(); {
 		time.Sleep(10 * time.Millisecond)
-		err = call.Press()
+		err = call.PressAs(p.ownAlias())
 	}
 	if err != nil {
 		p.setButton(button{})

@@ -20,7 +20,10 @@ const (
 	humFor      = time.Second // by "talk", with neither a time nor a file
 )
 
-const commandNames = "affiliate, call, answer, decline, talk, press, release, emergency, wait, sleep, hangup"
+const commandNames = "affiliate, session, activate, deactivate, aliases, rekey, call, answer, decline, talk, press, release, emergency, wait, sleep, hangup"
+
+// dashes begin an option: a word processor joins two hyphens.
+const dashes = "-–—"
 
 // action carries out a command.
 type action func(context.Context, *phone) error
@@ -32,6 +35,16 @@ func parseCommand(name string, args []string, d Directory) (action, error) {
 			return nil, errors.New("affiliate needs a group")
 		}
 		return func(ctx context.Context, p *phone) error { return p.affiliate(ctx, args) }, nil
+	case "session":
+		return parseSession(args)
+	case "activate":
+		return parseActivate(args)
+	case "deactivate":
+		return parseDeactivate(args)
+	case "aliases":
+		return parseAliases(args)
+	case "rekey":
+		return parseRekey(args)
 	case "call":
 		dial, err := parseDial(args)
 		if err == nil {
@@ -63,7 +76,9 @@ func parseCommand(name string, args []string, d Directory) (action, error) {
 
 // parseDial takes the options of a call as the command line spells them.
 func parseDial(args []string) (d Dial, err error) {
-	switches := map[string]*bool{"--emergency": &d.Emergency, "--no-floor": &d.NoFloor, "--talk": &d.Talk}
+	switches := map[string]*bool{
+		"--emergency": &d.Emergency, "--no-floor": &d.NoFloor, "--talk": &d.Talk, "--to-alias": &d.ToAlias, "--on-demand": &d.OnDemand,
+	}
 	values := map[string]*string{"--type": &d.Type, "--commencement": (*string)(&d.Commencement)}
 	for i := 0; i < len(args); i++ {
 		switch name, value, joined := strings.Cut(strings.ToLower(args[i]), "="); {
@@ -74,8 +89,8 @@ func parseDial(args []string) (d Dial, err error) {
 		case values[name] != nil && i+1 < len(args):
 			i++
 			*values[name] = strings.ToLower(args[i])
-		case strings.IndexAny(name, "-–—") == 0: // a word processor joins two hyphens
-			return d, fmt.Errorf("%.40q is none of --type TYPE, --commencement MODE, --emergency, --no-floor, --talk", args[i])
+		case strings.IndexAny(name, dashes) == 0:
+			return d, fmt.Errorf("%.40q is none of --type TYPE, --commencement MODE, --emergency, --no-floor, --talk, --to-alias, --on-demand", args[i])
 		default:
 			d.To = append(d.To, args[i])
 		}

@@ -14,8 +14,9 @@ import (
 
 // Directory turns short names into MCPTT IDs, and back.
 type Directory struct {
-	Domain string                       // of a name that has none
-	Groups map[string]mcxml.SessionType // by ID, as far as they are known
+	Domain  string                       // of a name that has none
+	Groups  map[string]mcxml.SessionType // by ID, as far as they are known
+	Aliases []string                     // likewise
 }
 
 // URI returns the ID that a name stands for.
@@ -43,6 +44,23 @@ func (d Directory) name(uri string) string {
 	return cmp.Or(uri, "somebody")
 }
 
+func (Directory) same(a, b string) bool { return sipstack.Identity(a) == sipstack.Identity(b) }
+
+func (d Directory) isAlias(uri string) bool {
+	return slices.ContainsFunc(d.Aliases, func(alias string) bool { return d.same(alias, uri) })
+}
+
+// person names a user, with the alias under which they act.
+func (d Directory) person(user, alias string) string {
+	switch {
+	case alias == "":
+		return d.name(user)
+	case user == "":
+		return d.name(alias)
+	}
+	return d.name(alias) + " (" + d.name(user) + ")"
+}
+
 func (d Directory) names(uris []string) string {
 	names := make([]string, len(uris))
 	for i, uri := range uris {
@@ -59,6 +77,8 @@ type Dial struct {
 	Emergency    bool
 	NoFloor      bool
 	Talk         bool
+	ToAlias      bool // even if the directory does not know To for aliases
+	OnDemand     bool // even if there is a pre-established session
 }
 
 // The types of call whose names are not their session types.
@@ -72,17 +92,20 @@ var callTypes = []string{
 }
 
 func (d Dial) wanted() bool {
-	return len(d.To) > 0 || d.Type != "" || d.Commencement != "" || d.Emergency || d.NoFloor || d.Talk
+	return len(d.To) > 0 || d.Type != "" || d.Commencement != "" || d.Emergency || d.NoFloor || d.Talk || d.ToAlias
 }
 
 func (d Directory) request(dial Dial) (labclient.Request, error) {
 	r := labclient.Request{
 		Type: mcxml.SessionType(dial.Type), To: d.uris(dial.To),
-		Commencement: dial.Commencement, Emergency: dial.Emergency, NoFloor: dial.NoFloor, Talk: dial.Talk,
+		Commencement: dial.Commencement, Emergency: dial.Emergency, NoFloor: dial.NoFloor, Talk: dial.Talk, OnDemand: dial.OnDemand,
 	}
+	r.ToAlias = dial.ToAlias || slices.ContainsFunc(r.To, d.isAlias)
 	switch {
 	case len(r.To) == 0:
 		return r, errors.New("a call needs somebody to call")
+	case r.ToAlias && !dial.ToAlias && slices.ContainsFunc(r.To, func(uri string) bool { return !d.isAlias(uri) }):
+		return r, errors.New("a call is either to users or to aliases")
 	case !slices.Contains([]labclient.Commencement{"", labclient.Automatic, labclient.Manual, labclient.Forced}, r.Commencement):
 		return r, fmt.Errorf("the commencement mode %.40q is none of auto, manual, forced", r.Commencement)
 	case dial.Type == "" && len(r.To) > 1:

@@ -29,7 +29,7 @@ func (p *phone) handle(e labclient.Event) {
 	what := happening(e.Kind)
 	switch s := e.State; e.Kind {
 	case labclient.Incoming:
-		p.screen.say("%s calls: %s", p.directory.name(s.Peer), p.describe(s))
+		p.screen.say("%s calls: %s", p.directory.person(s.Peer, s.PeerAlias), p.describe(s))
 	case labclient.Ringing:
 		p.screen.say("Ringing")
 	case labclient.Connected:
@@ -56,6 +56,14 @@ func (p *phone) handle(e labclient.Event) {
 		} else {
 			p.screen.say("Call ended")
 		}
+	case labclient.AliasChanged:
+		what = p.aliasChanged(e)
+	case labclient.SessionEnded:
+		if e.Err != nil {
+			p.screen.say("Pre-established session ended: %v", e.Err)
+		} else {
+			p.screen.say("Pre-established session ended")
+		}
 	case labclient.ServiceLost:
 		p.screen.say("No service, trying again: %v", e.Err)
 	}
@@ -70,6 +78,9 @@ func (p *phone) describe(s labclient.State) string {
 	if s.Group != "" {
 		text += " of " + p.directory.name(s.Group)
 	}
+	if s.Alias != "" {
+		text += " as " + p.directory.name(s.Alias)
+	}
 	return text
 }
 
@@ -77,12 +88,19 @@ func (p *phone) connected(e labclient.Event) {
 	s := e.State
 	text, channel := p.describe(s), "no floor control"
 	if s.Group == "" {
-		text += " with " + p.directory.name(s.Peer)
+		text += " with " + p.directory.person(s.Peer, s.PeerAlias)
 	}
 	if s.Control.IsValid() {
 		channel = fmt.Sprint("floor control at ", s.Control)
 	}
+	if s.PreEstablished {
+		text += ", on the pre-established session"
+	}
 	p.screen.say("Connected: %s (%s at %s, %s)", text, s.Codec.Name, s.Audio, channel)
+	if s.FloorProtected || s.EndToEnd {
+		how := map[bool]string{true: "protected", false: "in clear"}
+		p.screen.say("Speech is %s end to end, and the control channel is %s", how[s.EndToEnd], how[s.FloorProtected])
+	}
 	if s.Warning != "" {
 		p.screen.say("The server warns: %s", s.Warning)
 	}
@@ -113,7 +131,7 @@ func (p *phone) floorChanged(call *labclient.Call, e floor.Event) {
 			p.reportHeard()
 		}
 		p.listening = true
-		p.screen.say("%s is talking", p.directory.name(e.User))
+		p.screen.say("%s is talking", p.directory.person(e.User, e.Alias))
 	case floor.EventIdle:
 		p.reportHeard()
 		p.listening = false

@@ -13,13 +13,20 @@ import (
 type happening string
 
 const (
-	incoming happening = "incoming"
-	ended    happening = "ended"
+	incoming    happening = "incoming"
+	ended       happening = "ended"
+	activated   happening = "activated"
+	deactivated happening = "deactivated"
 )
 
 var happenings = []happening{
 	incoming, "ringing", "connected", "emergency", "imminent-peril", "normal",
-	"granted", "queued", "denied", "revoked", "released", "taken", "idle", ended,
+	"granted", "queued", "denied", "revoked", "released", "taken", "idle", ended, activated, deactivated, happening(labclient.SessionEnded),
+}
+
+// outsideCalls reports whether the event has nothing to do with a call.
+func (h happening) outsideCalls() bool {
+	return h == activated || h == deactivated || h == happening(labclient.SessionEnded)
 }
 
 type entry struct {
@@ -51,17 +58,21 @@ func (h *history) add(e entry) {
 func (h *history) clear() {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.log, h.last = nil, entry{}
+	h.log, h.last = slices.DeleteFunc(h.log, func(e entry) bool { return !e.what.outsideCalls() }), entry{}
 }
 
 // wait passes the next such event, and those that are sure to have come before
-// it. Only a new call can be waited for beyond the end of the present one.
+// it. No event of a call can be waited for beyond its end.
 func (h *history) wait(ctx context.Context, what happening) error {
 	for {
 		h.mu.Lock()
-		if i := slices.IndexFunc(h.log, func(e entry) bool { return e.what == what || e.what == ended && what != incoming }); i >= 0 {
+		if i := slices.IndexFunc(h.log, func(e entry) bool {
+			return e.what == what || e.what == ended && what != incoming && !what.outsideCalls()
+		}); i >= 0 {
 			found := h.log[i]
-			passed := func(e entry) bool { return e.floor == found.floor || e.call != found.call || found.what == ended }
+			passed := func(e entry) bool {
+				return e.what.outsideCalls() == what.outsideCalls() && (e.floor == found.floor || e.call != found.call || found.what == ended)
+			}
 			h.log, h.last = slices.Concat(slices.DeleteFunc(h.log[:i], passed), h.log[i+1:]), found
 			h.mu.Unlock()
 			if found.what != what {

@@ -21,18 +21,20 @@ var errNoCall = errors.New("there is no call")
 
 // phone is a client with a button, a voice and an ear.
 type phone struct {
-	config    labclient.Config
-	directory Directory
-	screen    screen
-	clip      *speech.Clip
-	whole     bool // the clip is played once; else it repeats while the floor is held
-	recorder  *speech.Recorder
+	config      labclient.Config
+	directory   Directory
+	screen      screen
+	clip        *speech.Clip
+	whole       bool // the clip is played once; else it repeats while the floor is held
+	keepSession bool // a session that is lost is set up again for the next call
+	recorder    *speech.Recorder
 
 	client      *labclient.Client
 	unreachable bool
 	events      chan func()
 	workers     sync.WaitGroup
-	heard       atomic.Int64 // packets that have not been reported
+	heard       atomic.Int64           // packets that have not been reported
+	alias       atomic.Pointer[string] // under which the user calls and talks
 	history     history
 	listening   bool // Floor Taken has come, and no Floor Idle since; only handle uses it
 
@@ -42,7 +44,7 @@ type phone struct {
 
 func newPhone(o Options) *phone {
 	return &phone{
-		config: o.Client, directory: o.Directory, screen: screen{out: o.Out},
+		config: o.Client, directory: o.Directory, screen: screen{out: o.Out}, keepSession: o.Session,
 		clip: speech.Hum(0), events: make(chan func(), maxEvents),
 	}
 }
@@ -108,7 +110,12 @@ func (p *phone) dial(ctx context.Context, d Dial) (*labclient.Call, error) {
 	if p.client.Current() != nil {
 		return nil, labclient.ErrBusy
 	}
-	if r.Type == mcxml.Prearranged {
+	if p.keepSession && len(p.client.Sessions()) == 0 {
+		if err := patiently(establish)(ctx, p); err != nil {
+			p.screen.say("Calling on demand: cannot %v", err)
+		}
+	}
+	if r.As = p.ownAlias(); r.Type == mcxml.Prearranged {
 		limited, cancel := context.WithTimeout(ctx, serverPatience)
 		_, _ = p.client.Affiliate(limited, r.To...) // if it matters, the call's refusal says so
 		cancel()

@@ -29,7 +29,10 @@ type Options struct {
 	Client    labclient.Config // without Notify and Hear
 	Directory Directory
 	Affiliate []string
-	Call      Dial // made at the start, if it names anybody
+	Session   bool   // set up a pre-established session
+	Alias     string // to activate
+	TakeOver  bool   // of that alias
+	Call      Dial   // made at the start, if it names anybody
 
 	Play, Record, Script string // files; each is optional
 
@@ -67,7 +70,7 @@ func run(ctx context.Context, o Options) (err error) {
 		return err
 	}
 	defer p.close()
-	if err := p.login(ctx, o.Affiliate); err != nil {
+	if err := p.login(ctx, o); err != nil {
 		return err
 	}
 	if o.Script == "" && o.In != nil && term.IsTerminal(int(o.In.Fd())) {
@@ -93,6 +96,9 @@ func (p *phone) prepare(o Options) (steps []step, err error) {
 	if o.Record != "" && (sameFile(o.Record, o.Play) || sameFile(o.Record, o.Script)) {
 		return nil, fmt.Errorf("recording would overwrite %s", o.Record)
 	}
+	if o.TakeOver && o.Alias == "" {
+		return nil, errors.New("--take-over needs --alias")
+	}
 	if o.Call.wanted() {
 		if _, err := o.Directory.request(o.Call); err != nil {
 			return nil, err
@@ -110,7 +116,7 @@ func sameFile(a, b string) bool {
 	return err == nil && otherErr == nil && os.SameFile(first, second)
 }
 
-func (p *phone) login(ctx context.Context, groups []string) error {
+func (p *phone) login(ctx context.Context, o Options) error {
 	limited, cancel := context.WithTimeoutCause(ctx, serverPatience, labclient.ErrNoServer)
 	defer cancel()
 	if err := p.client.Login(limited); errors.Is(err, labclient.ErrNoServer) {
@@ -123,10 +129,20 @@ func (p *phone) login(ctx context.Context, groups []string) error {
 		return err
 	}
 	// Another make of server may have no such subscription, and calls need none.
-	if err := p.affiliate(ctx, groups); err != nil && len(groups) > 0 {
+	if err := p.affiliate(ctx, o.Affiliate); err != nil && len(o.Affiliate) > 0 {
 		return err
 	} else if err != nil {
 		p.screen.say("%v", err)
+	}
+	if o.Alias != "" {
+		if err := activate(o.Alias, o.TakeOver)(ctx, p); err != nil {
+			return err
+		}
+	}
+	if o.Session {
+		if err := patiently(establish)(ctx, p); err != nil {
+			return err
+		}
 	}
 	p.screen.say("Logged in as %s at %s", p.config.User, p.config.Server)
 	return nil

@@ -265,7 +265,7 @@ func TestSpaceBarTappedOrHeld(t *testing.T) {
 	k := keyboard{phone: newPhone(ann.Options), dial: Dial{To: []string{"bob"}}}
 	l.must(k.open())
 	defer k.close()
-	l.must(k.login(t.Context(), nil))
+	l.must(k.login(t.Context(), Options{}))
 	keys := make(chan stroke)
 	var following sync.WaitGroup
 	following.Go(func() { k.follow(t.Context(), keys) })
