@@ -1,7 +1,9 @@
 package main
 
 import (
+	"errors"
 	"fmt"
+	"math"
 	"net/netip"
 	"strconv"
 	"strings"
@@ -98,5 +100,25 @@ func (a *listenAddr) UnmarshalText(text []byte) (err error) {
 	if a.AddrPort, err = netip.ParseAddrPort(string(text)); err != nil {
 		return fmt.Errorf("%q is not of the form IP:PORT, such as 127.0.0.1:7380 or [::1]:7380", text)
 	}
+	return nil
+}
+
+// quantity is a count of things to show; its zero means all.
+type quantity int
+
+func (q *quantity) UnmarshalText(text []byte) error {
+	n, err := number(text, 1, math.MaxInt32)
+	*q = quantity(n)
+	return err
+}
+
+// callName cannot be empty, which in a URL would name the list of calls.
+type callName string
+
+func (n *callName) UnmarshalText(text []byte) error {
+	if len(text) == 0 {
+		return errors.New("a call's name is not empty")
+	}
+	*n = callName(text)
 	return nil
 }

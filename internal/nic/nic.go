@@ -17,7 +17,8 @@ func Find(addr netip.Addr) (device string, receiveQueues int) {
 				if d.Flags&net.FlagLoopback != 0 {
 					return d.Name, 0
 				}
-				return d.Name, queues(d.Name)
+				used, _ := Queues(d.Name)
+				return d.Name, used
 			}
 		}
 	}

@@ -2,4 +2,5 @@
 
 package nic
 
-func queues(string) int { return 0 }
+// Queues is zero: only Linux says.
+func Queues(string) (used, most int) { return 0, 0 }

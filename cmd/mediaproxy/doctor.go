@@ -1,0 +1,109 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"net/url"
+	"os"
+	"strconv"
+
+	"mediaproxy/internal/doctor"
+	"mediaproxy/internal/nic"
+	"mediaproxy/internal/operator"
+	"mediaproxy/internal/terminal"
+)
+
+type doctorCmd struct {
+	Interface []interfaceFlag `placeholder:"IP" help:"Examine this media address; repeatable. Default: the proxy's, or as configured."`
+	Ports     portRange       `placeholder:"LOW-HIGH" help:"Examine this port range. Default: likewise."`
+	Strict    bool            `help:"Fail on warnings too."`
+	Query     queryFlags      `embed:""`
+}
+
+func (c *doctorCmd) Run(ctx context.Context) error {
+	proxy, err := c.Query.Remote.find()
+	if err != nil {
+		return err
+	}
+	findings := doctor.Examine(c.subject(ctx, proxy))
+	if c.Query.JSON {
+		err = terminal.JSON(os.Stdout, map[string][]doctor.Finding{"findings": findings})
+	} else {
+		err = doctor.Print(os.Stdout, findings)
+	}
+	failures, warnings := doctor.Count(findings, doctor.Fail), doctor.Count(findings, doctor.Warn)
+	if err == nil && (failures > 0 || c.Strict && warnings > 0) {
+		return fmt.Errorf("failures: %d; warnings: %d", failures, warnings)
+	}
+	return err
+}
+
+// subject takes each setting from the best source there is: doctor's own flags,
+// the running proxy, its command line, the configuration, the defaults.
+func (c *doctorCmd) subject(ctx context.Context, proxy *operator.Proxy) doctor.Subject {
+	s := doctor.Subject{URL: proxy.URL}
+	status, err := proxy.Status(ctx)
+	if dial, _ := errors.AsType[*net.OpError](err); err == nil {
+		s.Status = &status
+	} else if dial == nil || dial.Op != "dial" {
+		s.StatusErr = proxy.Explain(err)
+	}
+	if s.ConfigErr = readSettings(&s, "serve", "--config="+proxy.Config.Path); s.ConfigErr != nil {
+		_ = readSettings(&s, "serve", "--config=") // fails again only for the environment's fault
+	}
+	if port, local := localPort(proxy.URL); local {
+		var args []string
+		if s.PID, args = doctor.FindProcess(port); s.PID != 0 {
+			_ = readSettings(&s, args...) // its files may be closed to this user
+		}
+	}
+	if s.Status != nil {
+		s.Addrs = nil
+		for _, i := range status.Interfaces {
+			if addr, err := netip.ParseAddr(i.Address); err == nil {
+				s.Addrs = append(s.Addrs, addr)
+			}
+		}
+	}
+	if len(c.Interface) > 0 {
+		s.Addrs = addresses(c.Interface)
+	}
+	if c.Ports.low != 0 {
+		s.Low, s.High = c.Ports.low, c.Ports.high
+	}
+	return s
+}
+
+// readSettings reads a command line of serve as serve itself would.
+func readSettings(s *doctor.Subject, args ...string) error {
+	commands, _, err := parse(args)
+	if err != nil {
+		return err
+	}
+	serve := commands.Serve
+	s.Addrs, s.Low, s.High = addresses(serve.Interface), serve.Ports.low, serve.Ports.high
+	s.FastPath = serve.Kernel.Fastpath
+	return nil
+}
+
+func addresses(interfaces []interfaceFlag) (all []netip.Addr) {
+	for _, i := range interfaces {
+		all = append(all, i.Addr)
+	}
+	return all
+}
+
+// localPort reports whether a URL leads to this host.
+func localPort(address string) (port uint16, local bool) {
+	u, err := url.Parse(address)
+	if err != nil {
+		return 0, false
+	}
+	n, err := strconv.ParseUint(u.Port(), 10, 16)
+	ip, _ := netip.ParseAddr(u.Hostname())
+	device, _ := nic.Find(ip)
+	return uint16(n), err == nil && (u.Hostname() == "localhost" || ip.IsLoopback() || device != "")
+}
