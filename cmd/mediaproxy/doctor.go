@@ -61,6 +61,10 @@ func (c *doctorCmd) subject(ctx context.Context, proxy *operator.Proxy) doctor.S
 		}
 	}
 	if s.Status != nil {
+		var ports portRange
+		if ports.UnmarshalText([]byte(status.PortRange)) == nil {
+			s.Low, s.High = ports.low, ports.high
+		}
 		s.Addrs = nil
 		for _, i := range status.Interfaces {
 			if addr, err := netip.ParseAddr(i.Address); err == nil {

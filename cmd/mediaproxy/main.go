@@ -18,17 +18,17 @@ type cli struct {
 	Serve serveCmd `cmd:"" help:"Run the proxy."`
 
 	Operator operatorCommands `embed:""`
-	Kernel kernelCommands `embed:""`
+	Kernel   kernelCommands   `embed:""`
 
 	Lab   labCmd   `cmd:"" help:"Set up a lab for SIP clients: its configuration and its access tokens."`
 	PTT   pttCmd   `cmd:"" name:"ptt" help:"Be an MCPTT client: call or answer, talk from a file, and record what is heard."`
 	Demo  demoCmd  `cmd:"" help:"Make calls through a proxy with simulated handsets, and check what they hear."`
 	Bench benchCmd `cmd:"" help:"Measure speed and scale, beside rtpengine. Most rows need root and Linux."`
 
-	Version versionCmd `cmd:"" help:"Print the version."`
+	Version    versionCmd    `cmd:"" help:"Print the version."`
 	Completion completionCmd `cmd:"" help:"Print the script that completes commands in a shell."`
 
-	Complete completeCmd `cmd:"" hidden:""`
+	Complete  completeCmd  `cmd:"" hidden:""`
 	DemoGuest demoGuestCmd `cmd:"" hidden:""`
 }
 

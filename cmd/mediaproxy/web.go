@@ -9,7 +9,6 @@ import (
 	"net"
 	"net/http"
 	"net/http/pprof"
-	"runtime/debug"
 	"strings"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -70,13 +69,6 @@ func (f *webFlags) listen(ctx context.Context, log *slog.Logger) (*web, error) {
 		}
 	}()
 	return w, nil
-}
-
-func buildVersion() string {
-	if build, ok := debug.ReadBuildInfo(); ok {
-		return build.Main.Version
-	}
-	return "unknown"
 }
 
 func (f *webFlags) loadTLS(log *slog.Logger) (*tls.Config, error) {

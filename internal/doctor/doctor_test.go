@@ -16,7 +16,7 @@ func sound() *exam {
 	addr := netip.MustParseAddr("192.0.2.1")
 	e := &exam{
 		Subject: Subject{Addrs: []netip.Addr{addr}, Low: 20000, High: 29999, FastPath: "auto"},
-		root: fstest.MapFS{}, cpus: 4,
+		root:    fstest.MapFS{}, cpus: 4,
 		live: live{
 			pins: pinPlace{path: "/sys/fs/bpf", onBPF: true, owner: "999"},
 			devices: []device{{name: "eth0", driver: "ice", addr: addr, up: true, ethernet: true, queues: 4, mostQueues: 8,

@@ -25,13 +25,14 @@ func (c *Commands) Status(ctx context.Context) error {
 	if s.Trouble != "" {
 		head.Add("Trouble", s.Trouble)
 	}
+	head.Add("Version", s.Version)
 	head.Add("Started", since(s.Started))
 	head.Add("Fast path", s.FastPath+": "+s.FastPathReason)
 	head.Add("Calls", fmt.Sprintf("%d now, %d since the start, %d refused", s.Calls, s.Totals.Calls, s.Totals.Refused))
 	head.Add("Ended", cmp.Or(tally(s.Totals.Ended), "none"))
 	head.Add("Sessions", number(s.Sessions))
 	head.Add("Legs", fmt.Sprintf("%d of %d", s.Legs, s.MaxLegs))
-	head.Add("Ports", fmt.Sprintf("%d bound, %d free", s.Ports, s.FreePorts))
+	head.Add("Ports", fmt.Sprintf("%d bound, %d free, in %s", s.Ports, s.FreePorts, s.PortRange))
 	head.Add("Routes", fmt.Sprintf("%d, of which %d in the kernel", s.Routes, s.KernelRoutes))
 	head.Add("Bursts", number(s.Totals.Bursts))
 	head.Add("Packets", fmt.Sprintf("%d by the kernel, %d by Go", s.Packets.Kernel, s.Packets.User))
