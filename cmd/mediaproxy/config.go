@@ -19,7 +19,9 @@ func nameEnvironment(k *kong.Kong) error {
 		}
 		for _, flag := range command.Flags {
 			flag.Envs = []string{"MEDIAPROXY_" + strings.ToUpper(strings.ReplaceAll(flag.Name, "-", "_"))}
-			flag.Tag.Envs = flag.Envs
+			if value, set := os.LookupEnv(flag.Envs[0]); !set || value != "" { // an empty one counts as unset
+				flag.Tag.Envs = flag.Envs
+			}
 		}
 	}
 	return nil

@@ -5,10 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/http/httptrace"
 	"net/netip"
-	"net/url"
 	"os"
-	"strconv"
+	"slices"
 
 	"mediaproxy/internal/doctor"
 	"mediaproxy/internal/nic"
@@ -45,7 +45,10 @@ func (c *doctorCmd) Run(ctx context.Context) error {
 // the running proxy, its command line, the configuration, the defaults.
 func (c *doctorCmd) subject(ctx context.Context, proxy *operator.Proxy) doctor.Subject {
 	s := doctor.Subject{URL: proxy.URL}
-	status, err := proxy.Status(ctx)
+	var reached netip.AddrPort
+	status, err := proxy.Status(httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: func(info httptrace.GotConnInfo) {
+		reached, _ = netip.ParseAddrPort(info.Conn.RemoteAddr().String())
+	}}))
 	if dial, _ := errors.AsType[*net.OpError](err); err == nil {
 		s.Status = &status
 	} else if dial == nil || dial.Op != "dial" {
@@ -54,10 +57,10 @@ func (c *doctorCmd) subject(ctx context.Context, proxy *operator.Proxy) doctor.S
 	if s.ConfigErr = readSettings(&s, "serve", "--config="+proxy.Config.Path); s.ConfigErr != nil {
 		_ = readSettings(&s, "serve", "--config=") // fails again only for the environment's fault
 	}
-	if port, local := localPort(proxy.URL); local {
+	if isLocal(reached.Addr()) {
 		var args []string
-		if s.PID, args = doctor.FindProcess(port); s.PID != 0 {
-			_ = readSettings(&s, args...) // its files may be closed to this user
+		if s.PID, args = doctor.FindProcess(reached); s.PID != 0 {
+			_ = readSettings(&s, slices.Insert(args, 1, "--config="+proxy.Config.Path)...) // its files may be closed to this user
 		}
 	}
 	if s.Status != nil {
@@ -87,9 +90,9 @@ func readSettings(s *doctor.Subject, args ...string) error {
 	if err != nil {
 		return err
 	}
-	serve := commands.Serve
+	serve := &commands.Serve
 	s.Addrs, s.Low, s.High = addresses(serve.Interface), serve.Ports.low, serve.Ports.high
-	s.FastPath = serve.Kernel.Fastpath
+	s.FastPath, s.PinDir = serve.Kernel.Fastpath, string(serve.Kernel.PinDir)
 	return nil
 }
 
@@ -100,14 +103,8 @@ func addresses(interfaces []interfaceFlag) (all []netip.Addr) {
 	return all
 }
 
-// localPort reports whether a URL leads to this host.
-func localPort(address string) (port uint16, local bool) {
-	u, err := url.Parse(address)
-	if err != nil {
-		return 0, false
-	}
-	n, err := strconv.ParseUint(u.Port(), 10, 16)
-	ip, _ := netip.ParseAddr(u.Hostname())
-	device, _ := nic.Find(ip)
-	return uint16(n), err == nil && (u.Hostname() == "localhost" || ip.IsLoopback() || device != "")
+// isLocal reports whether an address is this host's.
+func isLocal(ip netip.Addr) bool {
+	device, _ := nic.Find(ip.Unmap())
+	return ip.IsLoopback() || device != ""
 }

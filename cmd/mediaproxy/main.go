@@ -53,6 +53,10 @@ func run(ctx context.Context, args []string) error {
 	if err != nil {
 		return usageError(err)
 	}
+	if parsed.Command() == "serve" {
+		// A service manager's reload must not end a proxy that has nothing to reload.
+		signal.Notify(make(chan os.Signal, 1), syscall.SIGHUP)
+	}
 	parsed.BindTo(ctx, (*context.Context)(nil))
 	return parsed.Run()
 }

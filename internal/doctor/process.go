@@ -1,22 +1,25 @@
 package doctor
 
 import (
+	"encoding/binary"
+	"encoding/hex"
 	"fmt"
 	"io/fs"
+	"net/netip"
 	"os"
 	"slices"
 	"strconv"
 	"strings"
 )
 
-// FindProcess returns the process of "serve" that listens on a TCP port of this
+// FindProcess returns the process of "serve" that listens at a TCP address of this
 // host, with its arguments. The id is 0 if there is none, or no telling which.
-func FindProcess(port uint16) (pid int, args []string) {
+func FindProcess(at netip.AddrPort) (pid int, args []string) {
 	e := &exam{root: os.DirFS("/")}
 	var sockets []string
 	for line := range strings.Lines(e.text("proc/net/tcp") + "\n" + e.text("proc/net/tcp6")) {
 		const listening = "0A"
-		if f := strings.Fields(line); len(f) > 9 && f[3] == listening && strings.HasSuffix(f[1], fmt.Sprintf(":%04X", port)) {
+		if f := strings.Fields(line); len(f) > 9 && f[3] == listening && covers(f[1], at) {
 			sockets = append(sockets, "socket:["+f[9]+"]")
 		}
 	}
@@ -46,6 +49,17 @@ func FindProcess(port uint16) (pid int, args []string) {
 		return 0, nil
 	}
 	return pid, args
+}
+
+// covers reads an address of /proc/net/tcp, which is in words of the host's byte order.
+func covers(listener string, at netip.AddrPort) bool {
+	words, port, _ := strings.Cut(listener, ":")
+	raw, _ := hex.DecodeString(words)
+	for word := range slices.Chunk(raw, 4) {
+		binary.NativeEndian.PutUint32(word, binary.BigEndian.Uint32(word))
+	}
+	ip, _ := netip.AddrFromSlice(raw)
+	return port == fmt.Sprintf("%04X", at.Port()) && (ip.IsUnspecified() || ip.Unmap() == at.Addr().Unmap())
 }
 
 func (e *exam) holds(process string, sockets []string) (bool, error) {
