@@ -11,6 +11,10 @@ import (
 	"mediaproxy/internal/config"
 )
 
+func variable(flag *kong.Flag) string {
+	return "MEDIAPROXY_" + strings.ToUpper(strings.ReplaceAll(flag.Name, "-", "_"))
+}
+
 // nameEnvironment gives each flag of serve its environment variable.
 func nameEnvironment(k *kong.Kong) error {
 	for _, command := range k.Model.Children {
@@ -18,8 +22,8 @@ func nameEnvironment(k *kong.Kong) error {
 			continue
 		}
 		for _, flag := range command.Flags {
-			flag.Envs = []string{"MEDIAPROXY_" + strings.ToUpper(strings.ReplaceAll(flag.Name, "-", "_"))}
-			if value, set := os.LookupEnv(flag.Envs[0]); !set || value != "" { // an empty one counts as unset
+			if value, set := os.LookupEnv(variable(flag)); !set || value != "" { // an empty one counts as unset
+				flag.Envs = []string{variable(flag)}
 				flag.Tag.Envs = flag.Envs
 			}
 		}
@@ -56,7 +60,7 @@ func (s *serveCmd) BeforeResolve(parsed *kong.Context) error {
 		}
 	}
 	parsed.AddResolver(kong.ResolverFunc(func(_ *kong.Context, _ *kong.Path, flag *kong.Flag) (any, error) {
-		if value, ok := values[flag]; ok && os.Getenv(flag.Envs[0]) == "" {
+		if value, ok := values[flag]; ok && os.Getenv(variable(flag)) == "" {
 			return value, nil
 		}
 		return nil, nil

@@ -63,8 +63,8 @@ func (p *Proxy) Explain(err error) error {
 		return failure(Denied, "the proxy at %s refuses the token from %s", p.URL, p.tokenSource)
 	case errors.Is(err, control.ErrNotFound):
 		return &Failure{NotFound, err}
-	case errors.Is(err, control.ErrFull): // no command asks for room, so it is starting or on standby
-		return failure(Unreachable, "the proxy at %s is not in service: %w", p.URL, err)
+	case refusal != nil && refusal.Kind == control.ErrFull && strings.Contains(refusal.Detail, "not ready"): // starting, or on standby
+		return failure(Unreachable, "at %s %w", p.URL, err)
 	case untrusted:
 		return failure(Denied, "the proxy at %s is not trusted (%w): name its authority with --ca, and use a name that its certificate has", p.URL, request.Err)
 	case op != nil && op.Op == "remote error":
