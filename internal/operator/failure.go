@@ -61,6 +61,10 @@ func (p *Proxy) Explain(err error) error {
 		return failure(Denied, "the proxy at %s needs a token: set MEDIAPROXY_TOKEN, or name its configuration with --config%s", p.URL, p.hint)
 	case errors.Is(err, control.ErrUnauthorized):
 		return failure(Denied, "the proxy at %s refuses the token from %s", p.URL, p.tokenSource)
+	case errors.Is(err, control.Kind(http.StatusForbidden)) && strings.Contains(err.Error(), "certificate"):
+		return failure(Denied, "the proxy at %s refuses: %w; give --client-cert and --client-key", p.URL, err)
+	case errors.Is(err, control.Kind(http.StatusForbidden)):
+		return failure(Denied, "the proxy at %s refuses: %w", p.URL, err)
 	case errors.Is(err, control.ErrNotFound):
 		return &Failure{NotFound, err}
 	case refusal != nil && refusal.Kind == control.ErrFull && strings.Contains(refusal.Detail, "not ready"): // starting, or on standby
@@ -68,7 +72,7 @@ func (p *Proxy) Explain(err error) error {
 	case untrusted:
 		return failure(Denied, "the proxy at %s is not trusted (%w): name its authority with --ca, and use a name that its certificate has", p.URL, request.Err)
 	case op != nil && op.Op == "remote error":
-		return failure(Denied, "the proxy at %s refuses the connection (%w): it may need --client-cert and --client-key", p.URL, op.Err)
+		return failure(Denied, "the proxy at %s refuses the connection (%w): check --client-cert and --client-key", p.URL, op.Err)
 	case errors.Is(err, http.ErrSchemeMismatch):
 		return failure(Unreachable, "the proxy at %s speaks plain HTTP: write its address with http://", p.URL)
 	case refusal != nil && refusal.Kind == http.StatusBadRequest && strings.HasPrefix(p.URL, "http:") && strings.HasSuffix(refusal.Detail, "Bad Request"):
