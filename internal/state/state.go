@@ -2,6 +2,12 @@
 // bytes; what the bytes mean is the business of whoever owns the table.
 package state
 
+import "errors"
+
+// ErrDeposed is what Admit and Health say once another proxy has the calls. A
+// change after whose Settle Health says so is not kept, and must not be acknowledged.
+var ErrDeposed = errors.New("another proxy has taken the calls over")
+
 // The limits of a record's name, in bytes.
 const (
 	MaxTable = 64
@@ -34,6 +40,6 @@ type Store interface {
 	Settle()
 	// Admit says why nothing new should be taken on, such as a full disk. It is cheap.
 	Admit() error
-	// Health says why changes are not being kept, if they are not.
+	// Health says why changes are not being kept, if they are not. It is cheap.
 	Health() error
 }
