@@ -61,6 +61,11 @@ func (p *Process) Stop() {
 		case <-time.After(stopGrace):
 		}
 	}
+	p.Kill()
+}
+
+// Kill ends the process without warning, and waits for it.
+func (p *Process) Kill() {
 	_ = p.cmd.Process.Kill() // fails only if it has ended
 	<-p.done
 }

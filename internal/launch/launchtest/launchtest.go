@@ -8,6 +8,10 @@ import (
 	"testing"
 )
 
+// No proxy that a test starts may find or fill the user's own state folder.
+// One that needs a folder is given its own.
+func init() { _ = os.Setenv("MEDIAPROXY_STATE", "off") }
+
 // Binary builds mediaproxy into a folder that every user can read, and removes
 // it when the test ends. Linking takes seconds, so subtests should share it.
 func Binary(t testing.TB) string {

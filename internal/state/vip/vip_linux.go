@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
+	"syscall"
 	"time"
 
 	"github.com/vishvananda/netlink"
@@ -55,4 +56,10 @@ func usable() (own []netip.Addr, err error) {
 		}
 	}
 	return own, nil
+}
+
+// Freebind is a net.ListenConfig's Control that lets it bind an address which the host does not have yet.
+func Freebind(_, _ string, socket syscall.RawConn) (err error) {
+	closed := socket.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_IP, unix.IP_FREEBIND, 1) })
+	return errors.Join(closed, err)
 }

@@ -6,6 +6,7 @@ import (
 	"context"
 	"net"
 	"net/netip"
+	"syscall"
 	"time"
 )
 
@@ -22,3 +23,6 @@ func usable() (own []netip.Addr, err error) {
 	}
 	return own, err
 }
+
+// Freebind does nothing: only Linux binds an address that the host does not have.
+func Freebind(_, _ string, _ syscall.RawConn) error { return nil }
