@@ -21,6 +21,8 @@ type serveCmd struct {
 	EmergencyDSCP dscpFlag        `name:"emergency-dscp" default:"44" help:"DSCP of emergency and imminent-peril calls."`
 	OfferTimeout  timeout         `default:"3m" help:"How long an offer waits for its answer."`
 	IdleTimeout   timeout         `default:"4h" help:"How long a call lasts with no packet and no request."`
+	T55           timeout         `name:"t55" default:"2s" help:"Between repeats of Connect, in a pre-established session."`
+	T56           timeout         `name:"t56" default:"2s" help:"Between repeats of Disconnect."`
 	StreamRate    packetRate      `default:"2000" help:"Most packets a second in one stream of speech. Other media may send ten times that."`
 	State         statePlace      `placeholder:"DIR|redis://...|off" help:"Where calls are kept across restarts. With Redis, a second proxy can stand by. Default: a folder for each media address and port range, in ~/.local/state/mediaproxy."`
 	Config        string          `placeholder:"FILE" help:"YAML file with these flags as keys, and the mcptt section. Flags and environment come first."`
@@ -120,7 +122,7 @@ func (s *serveCmd) planeConfig(log *slog.Logger) plane.Config {
 		Low: s.Ports.low, High: s.Ports.high, MaxLegs: int(s.MaxLegs),
 		DSCP: mux.DSCP(s.DSCP), EmergencyDSCP: mux.DSCP(s.EmergencyDSCP),
 		OfferTimeout: time.Duration(s.OfferTimeout), IdleTimeout: time.Duration(s.IdleTimeout), Log: log,
-		StreamRate: uint32(s.StreamRate), Version: buildVersion(),
+		T55: time.Duration(s.T55), T56: time.Duration(s.T56), StreamRate: uint32(s.StreamRate), Version: buildVersion(),
 	}
 	for _, i := range s.Interface {
 		i.Device, i.ReceiveQueues = nic.Find(i.Addr)

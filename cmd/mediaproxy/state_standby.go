@@ -64,7 +64,7 @@ func (s *serveCmd) movingAddresses() (addrs []netip.Addr) {
 	for _, i := range s.Interface {
 		addrs = append(addrs, i.Addr)
 	}
-	for _, l := range []listenAddr{s.Signalling.Addr, s.Signalling.TLSAddr} {
+	for _, l := range []listenAddr{s.Signalling.Addr, s.Signalling.TLSAddr, s.NG.Addr} {
 		if addr := l.Addr().Unmap().WithZone(""); l.IsValid() && !addr.IsUnspecified() && !slices.Contains(addrs, addr) {
 			addrs = append(addrs, addr)
 		}
