@@ -15,6 +15,9 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+
 	"mediaproxy/internal/sakke"
 )
 
@@ -122,24 +125,29 @@ func (f *file) secret() bool { return f.Master != nil || len(f.Periods)+len(f.Gr
 
 func (d *decoder) file(data []byte) *file {
 	var (
-		f      file
-		head   struct{ Version int }
-		syntax *json.SyntaxError
+		f        file
+		syntax   *json.SyntaxError
+		mistyped *json.UnmarshalTypeError
 	)
-	data = bytes.TrimPrefix(data, []byte("\ufeff"))
-	strict := json.NewDecoder(bytes.NewReader(data))
-	strict.DisallowUnknownFields()
-	switch err := json.Unmarshal(data, &head); {
-	case len(data) > maxFileSize:
+	if len(data) > maxFileSize {
 		d.fail("a key file may have at most %d bytes", maxFileSize)
+		return &f
+	}
+	// It replaces what it cannot decode, and so does not fail.
+	data, _, _ = transform.Bytes(unicode.BOMOverride(unicode.UTF8.NewDecoder()), data)
+	switch err := json.Unmarshal(data, &f); {
 	case errors.As(err, &syntax):
 		d.fail("not a key file: bad JSON on line %d", 1+bytes.Count(data[:syntax.Offset], []byte("\n")))
-	case head.Version == 0:
+	case f.Version != version && f.Version != 0:
+		d.fail("a key file of version %d, but this program reads version %d", f.Version, version)
+	case errors.As(err, &mistyped) && mistyped.Field != "":
+		d.fail("%s has the wrong type: numbers must be whole and unquoted, and hex must be quoted", mistyped.Field)
+	case f.Version == 0:
 		d.fail("not a key file: it has no version number")
-	case head.Version != version:
-		d.fail("a key file of version %d, but this program reads version %d", head.Version, version)
 	default:
-		d.err = strict.Decode(&f)
+		strict := json.NewDecoder(bytes.NewReader(data))
+		strict.DisallowUnknownFields()
+		d.err = strict.Decode(new(file))
 	}
 	return &f
 }

@@ -74,6 +74,8 @@ func TestBadFiles(t *testing.T) {
 	for _, c := range [][3]string{
 		{"{", "\ufeff{\r\n", ""},
 		{ssk, strings.ToUpper(ssk), ""},
+		{string(data), "\xff\xfe" + strings.Join(strings.Split(string(data), ""), "\x00") + "\x00", ""}, // UTF-16
+		{"31536000", `"31536000"`, "kms.key_period has the wrong type"},
 		{string(data), "", "bad JSON on line 1"},
 		{`"kms": {`, `"kms": {,`, "bad JSON on line 3"},
 		{`"version": 1,`, "", "no version"},

@@ -159,7 +159,9 @@ func TestFieldAgreesWithBig(t *testing.T) {
 		numbers = append(numbers, n, new(big.Int).Sub(prime, n), new(big.Int).Sub(n, big.NewInt(1)), random(prime), random(prime))
 	}
 	// The numbers are taken as limbs, so that the extremes meet the carries.
-	raw := func(n *big.Int) element { return limbsOf(new(big.Int).Mod(n, prime).FillBytes(make([]byte, fieldSize))) }
+	raw := func(n *big.Int) element {
+		return limbsOf(new(big.Int).Mod(n, prime).FillBytes(make([]byte, fieldSize)))
+	}
 	unit := new(big.Int).ModInverse(radix, prime)
 	for _, a := range numbers {
 		for _, b := range numbers {

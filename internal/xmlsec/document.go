@@ -59,11 +59,12 @@ func screen(data []byte) ([]byte, error) {
 	for depth, count, roots := 0, 0, 0; ; {
 		start := decoder.InputOffset()
 		token, err := decoder.Token()
-		if errors.Is(err, io.EOF) && roots == 1 {
+		switch {
+		case errors.Is(err, io.EOF) && roots == 1:
 			return out, nil
-		} else if errors.Is(err, io.EOF) {
+		case errors.Is(err, io.EOF):
 			return nil, errors.New("XML must have one root")
-		} else if err != nil {
+		case err != nil:
 			// The library's message may quote what was decrypted.
 			line, _ := decoder.InputPos()
 			return nil, fmt.Errorf("XML is malformed or not UTF-8, on line %d", line)
