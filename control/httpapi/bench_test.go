@@ -2,8 +2,11 @@ package httpapi_test
 
 import (
 	"fmt"
+	"io"
+	"net/http"
 	"net/http/httptest"
 	"net/netip"
+	"strings"
 	"testing"
 
 	"mediaproxy/control"
@@ -34,5 +37,26 @@ func BenchmarkSetUp(b *testing.B) {
 		check(err)
 		_, err = c.Answer(b.Context(), call, "b", sdp)
 		check(err)
+	}
+}
+
+// BenchmarkHandler is an offer and its answer without net/http's server and client.
+func BenchmarkHandler(b *testing.B) {
+	handler, body := httpapi.NewHandler(echo{}, token), fmt.Sprintf(`{"sdp": %q}`, strings.Repeat(sdp, 3))
+	var requests []*http.Request
+	for _, step := range []string{"offer", "answer"} {
+		r := httptest.NewRequest(http.MethodPost, "/v1/calls/c/legs/a/"+step, strings.NewReader(body))
+		r.Header = http.Header{"Authorization": {"Bearer " + token}, "Content-Type": {"application/json"}}
+		requests = append(requests, r)
+	}
+	b.ReportAllocs()
+	for b.Loop() {
+		for _, r := range requests {
+			reply := httptest.NewRecorder()
+			r.Body = io.NopCloser(strings.NewReader(body))
+			if handler.ServeHTTP(reply, r); reply.Code != http.StatusOK {
+				b.Fatal(reply.Body)
+			}
+		}
 	}
 }

@@ -3,7 +3,6 @@ package httpapi
 
 import (
 	"errors"
-	"fmt"
 	"net/http"
 	"strings"
 
@@ -18,7 +17,7 @@ import (
 // wants it as a bearer token. Without one, a request over plain HTTP must name
 // an IP address or localhost as its host. Pages of other origins are refused.
 func NewHandler(api control.API, token string) http.Handler {
-	routes := http.NewServeMux()
+	routes := newRouter(shortcuts(api))
 	config := huma.DefaultConfig("mediaproxy", "1")
 	config.Info.Description = "Controls an SDP-driven media anchor for MCPTT. Settings go by PUT, negotiation by POST. " +
 		"A request takes effect whole or not at all, and repeating one is harmless."
@@ -28,36 +27,22 @@ func NewHandler(api control.API, token string) http.Handler {
 	config.Transformers = []huma.Transformer{nameTheCause}
 	register(humago.New(routes, config), api)
 
-	return httpd.Guard(token, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if _, pattern := routes.Handler(r); pattern == "" {
-			w = &unrouted{ResponseWriter: w, request: r}
-		}
-		routes.ServeHTTP(w, r)
-	}))
+	return httpd.Guard(token, routes)
 }
-
-// unrouted turns net/http's plain-text 404 and 405 into problems.
-type unrouted struct {
-	http.ResponseWriter
-	request *http.Request
-}
-
-func (u *unrouted) WriteHeader(status int) {
-	httpd.Problem(u.ResponseWriter, status, fmt.Sprintf("there is no route for %.20s %.200q", u.request.Method, u.request.URL.Path))
-}
-
-func (*unrouted) Write(text []byte) (int, error) { return len(text), nil }
 
 // problem gives an error of the API its status.
 func problem(err error) error {
 	if err == nil {
 		return nil
 	}
-	status := http.StatusInternalServerError
+	return huma.NewError(statusOf(err), err.Error())
+}
+
+func statusOf(err error) int {
 	if kind, ok := errors.AsType[control.Kind](err); ok {
-		status = int(kind)
+		return int(kind)
 	}
-	return huma.NewError(status, err.Error())
+	return http.StatusInternalServerError
 }
 
 var keyMembers = map[string]bool{"key": true, "salt": true, "mki": true}
