@@ -5,6 +5,7 @@ import (
 
 	"mediaproxy/control"
 	"mediaproxy/internal/mcxml"
+	"mediaproxy/internal/sipstack"
 )
 
 // mayUse reports whether a call may name an alias as a user's. For another
@@ -41,9 +42,30 @@ func (f *Function) resolveAliases(a *attempt) error {
 		return len(ways) > 0
 	})
 	user := users[max(reachable, 0)]
+	if a.referral != nil { // a REFER's client cannot be redirected
+		a.targets = []string{user}
+		return nil
+	}
 	redirect := refuse(300, "the alias is held by the user in the body")
 	redirect.info = &mcxml.Info{RequestURI: user, CalledAlias: a.info.CalledAlias}
 	return redirect
+}
+
+// redirect follows another server's choice of a holder, for a caller that has sent
+// a REFER. It reports whether it did.
+func (s *session) redirect(p *party, response *sipstack.Message) bool {
+	b, err := readBodies(response)
+	if err != nil || !p.Upstream || !s.caller.borrowed() || s.Info.CallToAlias != mcxml.True || b.info.RequestURI == "" || len(p.list) != 1 {
+		return false
+	}
+	s.Info.CallToAlias, s.Info.CalledAlias = mcxml.Absent, p.list[0]
+	s.commit()
+	s.dismiss(p, farewell{})
+	again := serverInvitee(s.f.service.Load(), "", p.RemoteURI)
+	again.Upstream, again.list = true, mcxml.List{b.info.RequestURI}
+	s.inviteOnDemand(again)
+	s.review(false)
+	return true
 }
 
 // noteAlias shows in Floor Taken the alias under which a party has answered.

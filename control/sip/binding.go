@@ -118,6 +118,9 @@ func (f *Function) changeClient(key string, after *client) {
 		f.dismissClient(key, "")
 		f.unsubscribeClient(key)
 		f.leaveAliases(before)
+		for _, ps := range f.preSessions.find(refClient, key) {
+			f.endSession(ps.id())
+		}
 		return
 	}
 	f.followAffiliations(before, *after)

@@ -10,7 +10,7 @@ type Config struct {
 	PSI string `json:"psi"`
 	// ControllingPSI, if set, lets other servers use our controlling function.
 	ControllingPSI string `json:"controlling_psi"`
-	// PreEstablishedPSI is reserved for pre-established sessions, which are refused.
+	// PreEstablishedPSI is the Request-URI that sets up a pre-established session.
 	PreEstablishedPSI string `json:"pre_established_psi"`
 	// PrivateController is the PSI of another server's controlling function for
 	// private calls, or "none". By default they are controlled here.
@@ -23,6 +23,7 @@ type Config struct {
 
 	MaxAuthorizations int `json:"max_authorizations"` // clients per user
 	MaxCalls          int `json:"max_calls"`          // priority calls may exceed it
+	MaxSessions       int `json:"max_sessions"`       // pre-established, for each client
 	// Codecs are the encoding names of which an offer must have one.
 	Codecs []string `json:"codecs"`
 	// Floor is the policy of private calls, and of groups that have none.

@@ -61,6 +61,9 @@ type Function struct {
 	notifier queue
 	backlogs map[string]*backlog
 
+	lanes   [32]lane // of pre-established sessions
+	started time.Time
+
 	mu       sync.Mutex // guards sessions, and keeps a group to one call
 	sessions map[control.CallID]*session
 }
@@ -72,11 +75,14 @@ func Start(media control.API, config Config, options Options) (*Function, error)
 	}
 	f := &Function{
 		media: media, log: cmp.Or(options.Log, slog.New(slog.DiscardHandler)),
-		store:    options.Store,
+		store: options.Store, started: time.Now(),
 		backlogs: map[string]*backlog{}, sessions: map[control.CallID]*session{},
 	}
 	f.metrics = newMetrics(f)
 	f.notifier.crew, f.crew.report = &f.crew, f.reportPanic
+	for i := range f.lanes {
+		f.lanes[i].crew, f.lanes[i].open = &f.crew, map[control.SessionID]*proposal{}
+	}
 	f.ctx, f.cancel = context.WithCancel(context.Background())
 	if err := f.start(config, options); err != nil {
 		f.cancel()
@@ -189,6 +195,11 @@ func (f *Function) Close() {
 	for _, s := range f.sessions {
 		s.silence()
 	}
+	for i := range f.lanes {
+		for _, o := range f.lanes[i].open {
+			o.overdue.stop()
+		}
+	}
 }
 
 // receive runs on a socket's goroutine, so it only hands the request on. Those
@@ -200,6 +211,10 @@ func (f *Function) receive(tx *sipstack.ServerTx) {
 			s.post(func() { f.serve(tx, &m.peer, func(r *request) error { return s.receive(m.Leg, r) }) })
 			return
 		}
+	}
+	if ps, found := f.preSessions.get(tag); found {
+		f.onSession(ps.id(), func(l *lane) { f.serve(tx, new(ps.peer()), func(r *request) error { return f.inSession(l, r) }) })
+		return
 	}
 	if sub, found := f.subscriptions.get(tag); found {
 		f.notifier.post(func() { f.serve(tx, &sub.peer, f.inSubscription) })
@@ -235,7 +250,7 @@ func (f *Function) dispatch(r *request) error {
 	case "MESSAGE":
 		return refuseMessage(r)
 	case "REFER":
-		return errPreEstablished
+		return f.refer(r)
 	case "BYE", "UPDATE", "INFO", "NOTIFY":
 		return errNoDialog
 	}
@@ -243,12 +258,10 @@ func (f *Function) dispatch(r *request) error {
 }
 
 func capabilities(r *request) error {
-	r.respond(sipstack.Response(200, header("Allow", methods), header("Supported", "timer"),
+	r.respond(sipstack.Response(200, header("Allow", methods), header("Supported", "timer, tdialog, norefersub, multiple-refer"),
 		header("Allow-Events", events), header("Accept", "application/sdp, multipart/mixed")))
 	return nil
 }
-
-var errPreEstablished = notAllowed("pre-established session not supported")
 
 // refuseMessage names the service that a MESSAGE asks for. None is offered.
 func refuseMessage(r *request) error {

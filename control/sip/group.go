@@ -16,7 +16,7 @@ func (f *Function) callGroup(a *attempt) error {
 		return err
 	}
 	g := a.group
-	if !isGroupCall(a.info.SessionType) {
+	if a.pass(); !isGroupCall(a.info.SessionType) {
 		a.info.SessionType = g.kind()
 	}
 	a.info.AmbientType = ""

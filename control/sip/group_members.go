@@ -140,7 +140,7 @@ func (s *session) gather() {
 	enough := s.count[joined] >= s.group.MinAnswers || s.Info.SessionType == mcxml.Chat && s.Role == control.Controlling
 	if !enough {
 		if s.count[joined]+s.count[invited] < s.group.MinAnswers {
-			s.end(farewell{})
+			s.end(farewell{cause: control.CauseTooFewAffiliated})
 		}
 		return
 	}

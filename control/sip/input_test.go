@@ -52,8 +52,6 @@ func TestWhatIsMissingIsRefusedCleanly(t *testing.T) {
 	} {
 		ann.Ask("MESSAGE", ann.PSI, mcxml.Parts{info.Part()}).Is(403, `"100 function not allowed due to `+text)
 	}
-	ann.NewCall(id("pes")).Dial(mcxml.Info{}, nil).Outcome().Is(403, "pre-established session not supported")
-	ann.Ask("REFER", id("pes"), nil, "Require: multiple-refer").Is(403, "pre-established")
 	ann.Ask("SUBSCRIBE", ann.PSI, nil, "Event: reg").Is(489)
 	ann.Ask("PRACK", ann.PSI, nil).Is(405).Says("Allow", "INVITE")
 	ann.Ask("BYE", ann.PSI, nil).Is(481)

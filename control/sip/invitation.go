@@ -11,8 +11,10 @@ import (
 // invitee is somebody to invite: a client, or a server.
 type invitee struct {
 	member
-	list mcxml.List
-	auto bool
+	list     mcxml.List
+	auto     bool
+	shared   bool   // several clients are reached this way
+	replaces string // as in party
 }
 
 func serverInvitee(s *service, user, uri string) invitee {
@@ -36,7 +38,7 @@ func (f *Function) addClient(s *service, invitees []invitee, c client) []invitee
 	for i, other := range invitees {
 		if other.Target.URI == target.URI && other.Target.Flow == target.Flow {
 			invitees[i].Settings.Multiplex = other.Settings.Multiplex && in.Settings.Multiplex
-			invitees[i].auto = other.auto && in.auto
+			invitees[i].auto, invitees[i].shared = other.auto && in.auto, true
 			return invitees
 		}
 	}
@@ -44,26 +46,37 @@ func (f *Function) addClient(s *service, invitees []invitee, c client) []invitee
 }
 
 func (s *session) inviteAll(invitees []invitee) {
-	sv := s.f.service.Load()
 	for _, in := range invitees {
-		p := &party{member: in.member, list: in.list, auto: in.auto}
-		p.Dialog = sipstack.NewDialog(sv.PSI, in.RemoteURI, in.Target)
-		p.Call, p.Interval = s.ID, s.caller.Interval
-		p.Controls = p.Client == "" && s.Role != control.Participating
-		if s.group == nil && s.Role == control.Controlling && s.f.holds(s.Info.CalledAlias, p.User) {
-			p.Settings.Alias = s.Info.CalledAlias
+		if !s.inviteBySession(&in, len(invitees) == 1) {
+			s.inviteOnDemand(in)
 		}
-		s.describe(p, sv)
-		offer, err := s.offerTo(p)
-		if err != nil {
-			s.noteRefusal(s.f.failure(err))
-			continue
-		}
-		s.resume(p)
-		s.move(p, invited)
-		s.stopListening(p.User, mcxml.CallForListenedTo)
-		s.ring(p, offer)
 	}
+}
+
+func (s *session) partyFor(in invitee) *party {
+	sv := s.f.service.Load()
+	p := &party{member: in.member, list: in.list, auto: in.auto, replaces: in.replaces}
+	p.Dialog = sipstack.NewDialog(sv.PSI, in.RemoteURI, in.Target)
+	p.Call, p.Interval = s.ID, s.caller.Interval
+	p.Controls = p.Client == "" && s.Role != control.Participating
+	if s.group == nil && s.Role == control.Controlling && s.f.holds(s.Info.CalledAlias, p.User) {
+		p.Settings.Alias = s.Info.CalledAlias
+	}
+	s.describe(p, sv)
+	return p
+}
+
+func (s *session) inviteOnDemand(in invitee) {
+	p := s.partyFor(in)
+	offer, err := s.offerTo(p)
+	if err != nil {
+		s.noteRefusal(s.f.failure(err))
+		return
+	}
+	s.resume(p)
+	s.move(p, invited)
+	s.stopListening(p.User, mcxml.CallForListenedTo)
+	s.ring(p, offer)
 }
 
 // offerTo gives a party a new leg, and returns our offer for it.
@@ -89,25 +102,38 @@ func (s *session) ring(p *party, offer string, extra ...sipstack.Header) {
 		header("Accept-Contact", "*;"+featureTag+";require;explicit"),
 		header("Accept-Contact", "*;"+serviceTag+";require;explicit"),
 		header("P-Asserted-Service", icsi), header("Session-Expires", s.f.inSeconds(p.Interval)))
-	info := s.Info
-	if !p.Upstream {
-		info.RequestURI = p.User
+	if s.Role != control.Participating && s.Priority != control.Normal {
+		invite.With(s.resourcePriority())
 	}
-	if s.Role != control.Participating {
-		if info = indicate(info, s.Priority, control.Normal); s.Priority != control.Normal {
-			invite.With(s.resourcePriority())
-		}
+	if p.RemoteTag == "" {
+		invite.Add("Replaces", p.replaces)
 	}
 	if p.auto && invite.Get("Answer-Mode") == "" && invite.Get("Priv-Answer-Mode") == "" {
 		invite.Add("Answer-Mode", "Auto")
 	}
-	parts := mcxml.Parts{p.Origin.stamp(offer), info.Part()}
+	parts := mcxml.Parts{p.Origin.stamp(offer), s.infoFor(p).Part()}
 	if p.list != nil {
 		parts = append(parts, p.list.Part())
 	}
 	p.Told, p.Offering = s.Priority, true
 	s.save(p)
 	p.inviting = s.f.send(p.Dialog, p.peer, attach(invite, parts...), s.responses(p, offer))
+	s.awaitAnswer(p)
+}
+
+// infoFor returns what an invitation tells a party.
+func (s *session) infoFor(p *party) mcxml.Info {
+	info := s.Info
+	if !p.Upstream {
+		info.RequestURI = p.User
+	}
+	if s.Role != control.Participating {
+		info = indicate(info, s.Priority, control.Normal)
+	}
+	return info
+}
+
+func (s *session) awaitAnswer(p *party) {
 	p.timer.set(&s.queue, ringTime*s.f.stack.T1(), func() {
 		s.noteRefusal(s.f.failure(refuse(480, "nobody answered")))
 		s.lose(p)
@@ -147,13 +173,17 @@ func (s *session) responded(p *party, offer string, response *sipstack.Message) 
 	case response.Status == 422 && first && s.f.raiseInterval(p, response):
 		p.RemoteTag = ""
 		s.ring(p, offer, header("Min-SE", s.f.inSeconds(p.Interval)))
-	default:
-		s.noteRefusal(forwarded(response))
-		if response.Status >= 600 && s.group == nil && s.Info.SessionType != mcxml.FirstToAnswer {
-			s.end(farewell{}) // the user has declined, for all of its devices
-		}
-		s.lose(p)
+	case response.Status != 300 || !s.redirect(p, response):
+		s.declined(p, response)
 	}
+}
+
+func (s *session) declined(p *party, response *sipstack.Message) {
+	s.noteRefusal(forwarded(response))
+	if response.Status >= 600 && s.group == nil && s.Info.SessionType != mcxml.FirstToAnswer {
+		s.end(farewell{}) // the user has declined, for all of its devices
+	}
+	s.lose(p)
 }
 
 // ringing follows clause 11.1.1.4.2: the caller hears once that it rings.
@@ -200,8 +230,13 @@ func (s *session) answered(p *party, response *sipstack.Message) {
 		return
 	}
 	s.noteKey(p, b.sdp())
-	s.noteAlias(p, b.info.FunctionalAlias)
 	s.f.takeInterval(&p.timing, response)
+	s.arrived(p, response, b, answer)
+}
+
+// arrived takes in an invitee that has answered. answer is what a relay passes on.
+func (s *session) arrived(p *party, response *sipstack.Message, b bodies, answer string) {
+	s.noteAlias(p, b.info.FunctionalAlias)
 	s.keepAlive(p)
 	s.move(p, joined)
 	if s.group == nil {

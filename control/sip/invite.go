@@ -44,7 +44,7 @@ func (f *Function) requester(r *request) (requester, error) {
 	return requester{user: user.ID, server: sipstack.Identity(user.Server), profile: user.profile(nil)}, nil
 }
 
-// attempt is an INVITE that starts a call or joins one.
+// attempt is an INVITE or a REFER that starts a call or joins one.
 type attempt struct {
 	*request
 	requester
@@ -57,8 +57,8 @@ type attempt struct {
 }
 
 func (f *Function) invite(r *request) error {
-	if f.addressed(r, r.service.PreEstablishedPSI) {
-		return errPreEstablished
+	if f.addressed(r, r.service.PreEstablishedPSI) && r.sessionIdentity() == "" {
+		return f.establish(r)
 	}
 	a, err := f.readAttempt(r)
 	if err != nil {
@@ -94,17 +94,14 @@ func isGroupCall(kind mcxml.SessionType) bool { return kind == mcxml.Prearranged
 
 // readAttempt refuses only what is malformed. The other checks have an order.
 func (f *Function) readAttempt(r *request) (a *attempt, err error) {
-	a = &attempt{request: r}
 	if r.Contact().URI == "" {
 		return nil, errNoContact
 	}
 	if r.Get("Max-Forwards") == "0" {
 		return nil, refuse(483, "Max-Forwards is 0")
 	}
-	if text := r.sdp(); text != "" {
-		if a.offer, err = sdp.Parse(text); err != nil {
-			return nil, badBody(mcxml.TypeSDP, err)
-		}
+	if a, err = f.readOffer(r); err != nil {
+		return nil, err
 	}
 	if data := r.parts.Find(mcxml.TypeList); data != nil {
 		list, err := mcxml.ParseList(data)
@@ -113,6 +110,17 @@ func (f *Function) readAttempt(r *request) (a *attempt, err error) {
 		}
 		for _, uri := range list {
 			a.targets = append(a.targets, sipstack.Identity(uri))
+		}
+	}
+	return a, nil
+}
+
+// readOffer reads what every INVITE has, within a dialog or not.
+func (f *Function) readOffer(r *request) (a *attempt, err error) {
+	a = &attempt{request: r}
+	if text := r.sdp(); text != "" {
+		if a.offer, err = sdp.Parse(text); err != nil {
+			return nil, badBody(mcxml.TypeSDP, err)
 		}
 	}
 	a.interval, err = f.askedInterval(r.Message)

@@ -1,6 +1,7 @@
 package sip
 
 import (
+	"encoding/base64"
 	"slices"
 	"strings"
 
@@ -33,6 +34,18 @@ func (k keying) empty() bool { return len(k.Session)+len(k.Speech) == 0 }
 
 func (k keying) equal(other keying) bool {
 	return slices.Equal(k.Session, other.Session) && slices.Equal(k.Speech, other.Speech)
+}
+
+// message returns the I_MESSAGE of the first MIKEY key, or nil.
+func (k keying) message() []byte {
+	for _, line := range slices.Concat(k.Speech, k.Session) {
+		if fields := strings.Fields(line[len(keyAttribute):]); len(fields) == 2 && strings.EqualFold(fields[0], "mikey") {
+			if data, err := base64.RawStdEncoding.DecodeString(strings.TrimRight(fields[1], "=")); err == nil {
+				return data
+			}
+		}
+	}
+	return nil
 }
 
 // into returns SDP of ours with these lines in place of its own, if there are any.

@@ -36,6 +36,7 @@ func newMetrics(f *Function) *metrics {
 		gauge("registrations", "Registered contacts.", f.locations.size),
 		gauge("clients", "Clients that are logged in, or affiliated through another server.", f.clients.size),
 		gauge("calls", "Calls that SIP controls.", f.calls.size),
+		gauge("sessions", "Pre-established sessions that SIP controls.", f.preSessions.size),
 		gauge("subscriptions", "Subscriptions, ours to other servers included.", f.subscriptions.size),
 		gauge("aliases", "Activations of functional aliases, in any state.", f.activations.size),
 		gauge("connections", "SIP connections over TCP and TLS.", func() int { return f.stack.Connections() }),

@@ -37,14 +37,29 @@ func (s *session) receive(leg control.LegID, r *request) error {
 	return errMethod
 }
 
-func (s *session) info(p *party, r *request) error {
+func (r *request) checkPackage() error {
 	if name := r.Token("Info-Package"); name != "" && name != infoPackage {
 		return refuse(469, "the info package is not supported", header("Recv-Info", infoPackage))
 	}
-	if q := s.other(p); s.Role == control.Participating && q != nil {
+	return nil
+}
+
+func (s *session) info(p *party, r *request) error {
+	if err := r.checkPackage(); err != nil {
+		return err
+	}
+	q := s.other(p)
+	if s.Role == control.Participating && q != nil && !q.borrowed() {
 		s.relay(r, q)
-	} else {
-		r.respond(sipstack.Response(200))
+		return nil
+	}
+	r.respond(sipstack.Response(200))
+	switch {
+	case s.Role != control.Participating || q == nil:
+	case q.awaits:
+		s.confirm(q, r.info.Alert)
+	default:
+		s.f.tellSession(q.Session, r.only(mcxml.TypeInfo))
 	}
 	return nil
 }
@@ -138,29 +153,9 @@ func (s *session) answerOffer(p *party, r *request) (err error) {
 
 // reoffer sends a party a re-INVITE of our own.
 func (s *session) reoffer(p *party, headers []sipstack.Header, parts mcxml.Parts) {
-	offer, err := s.f.media.Invite(s.f.ctx, s.ID, p.Leg)
-	if err != nil {
-		s.f.log.Warn("a leg could not be offered again", "call", s.ID, "leg", p.Leg, "error", err)
-		s.lose(p)
-		return
-	}
 	class, key := s.Priority, s.keyFor(p)
-	s.reinvite(p, key.into(offer), headers, parts, func(response *sipstack.Message, _ string) {
-		if response.Status == 491 { // RFC 3261 section 14.1
-			wait := rand.N(4 * s.f.stack.T1())
-			if !p.Started { // its Call-ID is ours, most likely
-				wait += 4 * s.f.stack.T1()
-			}
-			p.retry.set(&s.queue, wait+10*time.Millisecond, func() {
-				if len(parts) > 0 {
-					s.catchUp(p)
-				} else {
-					s.refreshDialog(p)
-				}
-			})
-			return
-		}
-		// One that refuses stays as it was, and is not asked again.
+	// One that refuses stays as it was, and is not asked again.
+	told := func(*sipstack.Message) {
 		if len(parts) > 0 {
 			p.Told = class
 		}
@@ -168,7 +163,40 @@ func (s *session) reoffer(p *party, headers []sipstack.Header, parts mcxml.Parts
 		s.keepAlive(p)
 		s.save(p)
 		s.catchUp(p)
+	}
+	if p.borrowed() {
+		s.insist(p, proposal{headers: headers, parts: parts, key: key}, told)
+		return
+	}
+	offer, err := s.f.media.Invite(s.f.ctx, s.ID, p.Leg)
+	if err != nil {
+		s.f.log.Warn("a leg could not be offered again", "call", s.ID, "leg", p.Leg, "error", err)
+		s.lose(p)
+		return
+	}
+	s.reinvite(p, key.into(offer), headers, parts, func(response *sipstack.Message, _ string) {
+		if response.Status != 491 {
+			told(response)
+			return
+		}
+		p.retry.set(&s.queue, s.backOff(!p.Started), func() { // unless it started the call, its Call-ID is ours, most likely
+			if len(parts) > 0 {
+				s.catchUp(p)
+			} else {
+				s.refreshDialog(p)
+			}
+		})
 	})
+}
+
+// backOff returns the wait after a 491, which is longer for the side that chose
+// the Call-ID (RFC 3261 section 14.1).
+func (s *session) backOff(owner bool) time.Duration {
+	wait := rand.N(4*s.f.stack.T1()) + 10*time.Millisecond
+	if owner {
+		wait += 4 * s.f.stack.T1()
+	}
+	return wait
 }
 
 // reinvite sends an offer and gives the plane the answer. done gets the final

@@ -37,7 +37,7 @@ func (f *Function) replaceGroupCall(a *attempt, carried map[string]member) {
 // adds to carried. The other parties are released, and invited afresh.
 func (s *session) handOver(carried map[string]member) {
 	for _, p := range s.parties {
-		if _, taken := carried[p.seat()]; !taken && p.Stage == joined && !p.Upstream && !p.busy && !p.unacked {
+		if _, taken := carried[p.seat()]; !taken && p.Stage == joined && !p.Upstream && !p.borrowed() && !p.busy && !p.unacked {
 			carried[p.seat()], p.answered = p.member, false // so it gets no BYE
 		}
 	}

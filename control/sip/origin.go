@@ -38,6 +38,15 @@ func (o *origin) stamp(text string) mcxml.Part {
 	return mcxml.SDP(text)
 }
 
+// stampWith is stamp for SDP to which a key is added for once.
+func (o *origin) stampWith(text string, key keying) mcxml.Part {
+	if !key.empty() {
+		o.detach()
+		defer o.detach()
+	}
+	return o.stamp(key.into(text))
+}
+
 func nextVersion(line string) string {
 	const version = 2 // its place among the fields
 	fields := strings.Fields(line)

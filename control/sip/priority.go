@@ -111,9 +111,14 @@ func deniesAlert(p *Profile, info mcxml.Info) bool {
 }
 
 func (s *session) correctAlert(p *party) {
+	correction := indicate(mcxml.Info{Alert: mcxml.False}, s.Priority, control.Normal).Part()
+	if p.borrowed() {
+		s.f.tellSession(p.Session, mcxml.Parts{correction})
+		return
+	}
 	info := p.Request("INFO", header("Info-Package", infoPackage), header("Content-Disposition", "Info-Package"))
 	s.save(p)
-	s.f.send(p.Dialog, p.peer, attach(info, indicate(mcxml.Info{Alert: mcxml.False}, s.Priority, control.Normal).Part()), nil)
+	s.f.send(p.Dialog, p.peer, attach(info, correction), nil)
 }
 
 // pair names the emergency state of two users, whichever of them calls.

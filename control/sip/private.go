@@ -28,7 +28,7 @@ func (f *Function) callUsers(a *attempt) error {
 	if err := a.checkCaller(); err != nil {
 		return err
 	}
-	if controller != "" {
+	if a.pass(); controller != "" {
 		return f.relayToController(a, controller)
 	}
 	if toAlias {
@@ -198,6 +198,9 @@ func (f *Function) callees(a *attempt, user string) ([]invitee, error) {
 // others go. answer is the SDP for the caller.
 func (s *session) choose(winner *party, response *sipstack.Message, b bodies, answer string) {
 	caller := s.caller
+	if s.Info.SessionType == mcxml.FirstToAnswer {
+		caller.won = keyingOf(b.sdp())
+	}
 	headers, parts := response.Pick("Warning"), b.only(mcxml.TypeInfo)
 	if s.Role == control.Participating {
 		if winner.Upstream {

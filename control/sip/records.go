@@ -18,6 +18,7 @@ type records struct {
 	activations   table[activation]
 	calls         table[call]
 	members       table[member]
+	preSessions   table[preSession]
 	emergencies   table[emergency]
 	farSessions   table[farSession]
 	subscriptions table[subscription]
@@ -150,6 +151,10 @@ type member struct {
 	Rekeyed  bool   // that is not the one with which the call began
 	KeyOwed  bool   // it has yet to hear of the other end's new key
 	timing
+	// Session is set if it takes part through a pre-established session. Its
+	// dialog then holds only a tag to name it by, and the client's URI.
+	Session   control.SessionID
+	Connected bool // the session has been sent Connect
 
 	// The rest lets the next process wind up an offer that is open.
 
@@ -186,6 +191,9 @@ func (m member) refs() []ref {
 	if m.Settings.Alias != "" {
 		refs = append(refs, ref{refAlias, m.Settings.Alias})
 	}
+	if m.borrowed() {
+		refs = append(refs, ref{refSession, string(m.Session)})
+	}
 	return refs
 }
 
@@ -198,6 +206,23 @@ const (
 	invited       // we wait for its answer
 	joined
 )
+
+// preSession is the dialog of a pre-established session. Our tag names it in the
+// media plane, and in its URI.
+type preSession struct {
+	sipstack.Dialog
+	timing
+	Client   string
+	SourceIP string
+	Origin   origin // empty until it has been answered
+	Offering bool   // as in member
+}
+
+func (ps preSession) key() string           { return ps.LocalTag }
+func (ps preSession) sound() bool           { return ps.LocalTag != "" && ps.Interval > 0 }
+func (ps preSession) refs() []ref           { return []ref{{refClient, ps.Client}} }
+func (ps preSession) id() control.SessionID { return control.SessionID(ps.LocalTag) }
+func (ps preSession) peer() peer            { return peer{Client: ps.Client} }
 
 // emergency is the in-progress emergency or imminent-peril state of a group or
 // a pair of users. It outlasts their call.

@@ -38,6 +38,7 @@ var (
 	errAutomatic       = refuse(403, "125 user not authorised to make private call with automatic commencement")
 	errManual          = refuse(403, "126 user not authorised to make private call with manual commencement")
 	errNotCallable     = refuse(403, "127 user not authorised to be called in private call")
+	errIntegrity       = refuse(403, "139 integrity protection check failed")
 	errEncrypted       = refuse(403, "140 unable to decrypt XML content")
 	errUnknownUser     = refuse(404, "141 user unknown to the participating function")
 	errNoController    = refuse(404, "142 unable to determine the controlling function")

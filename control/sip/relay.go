@@ -134,12 +134,15 @@ func (s *session) other(p *party) *party {
 // function judges a change of priority, so a refusal takes it back.
 func (s *session) relayOffer(p *party, r *request) error {
 	q := s.other(p)
-	if q == nil || q.busy {
+	if q == nil || q.busy || q.awaits {
 		return errGlare
 	}
 	before := s.Priority
 	if err := s.setPriority(asked(before, r.info)); err != nil {
 		return err
+	}
+	if q.borrowed() {
+		return s.answerForSession(p, q, r, before)
 	}
 	offer, err := s.f.media.Offer(s.f.ctx, s.ID, p.Leg, r.sdp(), q.Leg)
 	if err != nil {
@@ -158,7 +161,9 @@ func (s *session) relayOffer(p *party, r *request) error {
 		s.save(p)
 		if response.Status >= 300 {
 			s.follow(before)
-			r.respond(forwarded(response))
+			if p.conclude(forwarded(response)); !p.borrowed() {
+				r.respond(forwarded(response))
+			}
 		} else if p.Stage == joined {
 			s.accept(p, r, answer, response.Pick("Warning"), b.only(mcxml.TypeInfo))
 		}

@@ -12,6 +12,7 @@ import (
 type farewell struct {
 	headers []sipstack.Header
 	parts   mcxml.Parts
+	cause   control.Cause // for a Disconnect in its place
 }
 
 func because(reason mcxml.ReleaseReason) farewell {
@@ -29,17 +30,26 @@ func (s *session) ambient(reason mcxml.ReleaseReason) farewell {
 // bye takes a party's BYE (TS 24.379 clause 6.3.3.2.4).
 func (s *session) bye(p *party, r *request) {
 	p.answered = false // it needs none from us
-	if q := s.other(p); s.Role == control.Participating && q != nil && !q.unacked {
+	if q := s.other(p); s.Role == control.Participating && q != nil && !q.unacked && !q.borrowed() {
 		q.answered = false
 		s.end(farewell{})
 		s.relay(r, q)
 		return
 	}
+	s.hungUp(p, r)
+	r.respond(sipstack.Response(200))
+}
+
+// hungUp takes out a party that has asked for it.
+func (s *session) hungUp(p *party, r *request) {
 	if r.info.ReleaseReason == mcxml.KeyFailure && p.Started && s.Info.SessionType == mcxml.FirstToAnswer && s.Info.Emergency == mcxml.True {
 		s.f.emergencies.commit(s.Scope, nil)
 	}
-	s.left(p, farewell{r.Pick("P-Asserted-Identity", "Reason"), r.only(mcxml.TypeInfo)})
-	r.respond(sipstack.Response(200))
+	why := farewell{headers: r.Pick("P-Asserted-Identity", "Reason"), parts: r.only(mcxml.TypeInfo)}
+	if r.info.ReleaseReason == mcxml.KeyFailure {
+		why.cause = control.CauseAuthenticationFailed
+	}
+	s.left(p, why)
 }
 
 // lose lets a party go that refused, failed or fell silent.
@@ -55,6 +65,9 @@ func (s *session) left(p *party, why farewell) {
 	vital := p.Stage == calling && p == s.caller || wasIn && s.group == nil
 	if wasIn && s.group != nil {
 		lonely := s.Answered && s.count[joined] <= 2
+		if lonely {
+			why.cause = control.CauseAlone
+		}
 		vital = lonely || p.Upstream || p.Started && (s.group.EndWithInitiator || s.Info.Broadcast == mcxml.True)
 	}
 	if vital {
@@ -87,11 +100,13 @@ func (s *session) dismiss(p *party, why farewell) {
 		return
 	}
 	if !s.ended {
-		s.freeLeg(p)
+		s.free(p, why.cause)
 	}
 	p.timer.stop()
 	p.retry.stop()
-	if p.request != nil {
+	if p.borrowed() {
+		s.dropLoan(p)
+	} else if p.request != nil {
 		p.request.respond(s.lastWord(p))
 	}
 	s.move(p, gone)
@@ -143,6 +158,11 @@ func (s *session) end(why farewell) {
 	}
 	s.ended = true
 	s.timer.stop()
+	for _, p := range s.parties {
+		if p.borrowed() {
+			s.giveBack(p, why.cause)
+		}
+	}
 	if err := s.f.media.DeleteCall(s.f.ctx, s.ID); err != nil {
 		s.f.log.Error("a call's media was not freed", "call", s.ID, "error", err)
 	}
@@ -194,7 +214,11 @@ func (s *session) mediaEvent(event control.Event) {
 	case control.FloorInactive:
 		// Silence counts only in company: not while it rings, nor for the first in a chat.
 		if s.Answered && s.Role == control.Controlling && !s.Company.IsZero() && event.Time.Sub(s.Company) >= s.Hang {
-			s.end(farewell{})
+			s.end(farewell{cause: control.CauseInactivity})
+		}
+	case control.SessionConnected, control.SessionRefused:
+		if p != nil {
+			s.sessionEvent(p, event)
 		}
 	default:
 		if p != nil {

@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	methods       = "INVITE, ACK, CANCEL, BYE, UPDATE, INFO, OPTIONS, REGISTER, PUBLISH, SUBSCRIBE, NOTIFY"
+	methods       = "INVITE, ACK, CANCEL, BYE, UPDATE, INFO, OPTIONS, REGISTER, PUBLISH, SUBSCRIBE, NOTIFY, REFER"
 	icsi          = "urn:urn-7:3gpp-service.ims.icsi.mcptt"
 	featureTag    = "+g.3gpp.mcptt"
 	serviceTag    = `+g.3gpp.icsi-ref="urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt"`
@@ -23,15 +23,16 @@ const (
 )
 
 // extensions are the option tags that a request may require.
-var extensions = []string{"timer", "tdialog", "norefersub", "answermode", "resource-priority", "recipient-list-invite", "path", "pref"}
+var extensions = []string{"timer", "tdialog", "norefersub", "answermode", "resource-priority", "recipient-list-invite", "path", "pref", "multiple-refer"}
 
 // request is a request with its bodies taken apart.
 type request struct {
 	*sipstack.Message
-	f       *Function
-	peer    peer // who sent it, as far as its dialog or its key says
-	tx      *sipstack.ServerTx
-	service *service // as it was when the request came
+	f        *Function
+	peer     peer // who sent it, as far as its dialog or its key says
+	tx       *sipstack.ServerTx
+	service  *service  // as it was when the request came
+	referral *referral // nil unless it is a REFER for a call
 	bodies
 }
 
@@ -51,9 +52,15 @@ func readBodies(m *sipstack.Message) (b bodies, err error) {
 	if coding := m.Token("Content-Encoding"); coding != "" && coding != "identity" {
 		return b, refuse(415, "the body must not be compressed", header("Accept-Encoding", "identity"))
 	}
-	if b.parts, err = mcxml.Split(m.Get("Content-Type"), m.Body); err != nil {
+	parts, err := mcxml.Split(m.Get("Content-Type"), m.Body)
+	if err != nil {
 		return b, malformed("%v", err)
 	}
+	return bodiesOf(parts)
+}
+
+func bodiesOf(parts mcxml.Parts) (b bodies, err error) {
+	b.parts = parts
 	if data := b.parts.Find(mcxml.TypeInfo); data != nil {
 		if b.info, err = mcxml.ParseInfo(data); err != nil {
 			return b, badBody(mcxml.TypeInfo, err)
@@ -99,7 +106,7 @@ func (f *Function) read(r *request, handle func(*request) error) {
 			r.bodies = bodies{}
 		}
 		err = handle(r)
-	case len(unsupported) > 0 && r.Method != "REFER":
+	case len(unsupported) > 0:
 		err = refuse(420, "a required extension is not supported", header("Unsupported", strings.Join(unsupported, ", ")))
 	case err == nil:
 		err = handle(r)
@@ -112,7 +119,11 @@ func (f *Function) read(r *request, handle func(*request) error) {
 func (f *Function) reject(r *request, err error) {
 	response := f.failure(err)
 	f.log.Debug("refused a SIP request", "method", r.Method, "from", r.From.URI, "status", response.Status, "why", err.Error())
-	r.respond(response)
+	if r.referral != nil && r.referral.passed && response.Status < 500 {
+		f.disappoint(r, response)
+	} else {
+		r.respond(response)
+	}
 }
 
 // identities returns the sender's public user identities. Only trusted hosts
@@ -144,10 +155,7 @@ func (f *Function) addressed(r *request, psi string) bool {
 }
 
 // sessionIdentity returns the part of the Request-URI that names a session.
-func (r *request) sessionIdentity() string {
-	identity, _ := sipstack.Param(r.URI, "gr")
-	return identity
-}
+func (r *request) sessionIdentity() string { return identityIn(r.URI) }
 
 // seconds reads a time span. One that is too large is the largest.
 func seconds(name, text string, fallback uint32) (uint32, error) {
@@ -185,14 +193,19 @@ func asserting(psi string) []sipstack.Header {
 	return []sipstack.Header{header("P-Asserted-Identity", "<"+psi+">"), header("P-Asserted-Service", icsi)}
 }
 
-// contact returns our Contact in a dialog. identity, if any, names the session.
-func (f *Function) contact(d sipstack.Dialog, identity string, focus bool) sipstack.Header {
+// uri returns our URI in a dialog. identity, if any, names the session.
+func (f *Function) uri(d sipstack.Dialog, identity string) string {
 	hop, _ := f.stack.Hop(d.Target) // a target that is no use fails when it is sent to
-	value := "<" + f.stack.URI(f.service.Load().name, hop.Transport)
+	uri := f.stack.URI(f.service.Load().name, hop.Transport)
 	if identity != "" {
-		value += ";gr=" + identity
+		uri += ";gr=" + identity
 	}
-	if value += ">;" + featureTag + ";" + serviceTag; focus {
+	return uri
+}
+
+func (f *Function) contact(d sipstack.Dialog, identity string, focus bool) sipstack.Header {
+	value := "<" + f.uri(d, identity) + ">;" + featureTag + ";" + serviceTag
+	if focus {
 		value += ";isfocus"
 	}
 	return header("Contact", value)

@@ -26,6 +26,9 @@ func (f *Function) restore() error {
 		s := f.sessionOf(c)
 		s.begin(func() { s.restore(media) })
 	}
+	if err := f.restoreSessions(); err != nil {
+		return fmt.Errorf("restore pre-established sessions: %w", err)
+	}
 	f.reviewClients() // the configuration may have changed meanwhile
 	f.notifier.post(f.restoreSubscriptions)
 	return nil
@@ -63,7 +66,7 @@ func (s *session) restore(media control.Call) {
 	}
 	s.limit()
 	for _, p := range s.parties {
-		if leg, found := media.Legs[p.Leg]; found && p.Stage == joined {
+		if leg, found := media.Legs[p.Leg]; found && p.Stage == joined && p.Connected == p.borrowed() {
 			s.resumeParty(p, leg)
 		} else {
 			s.lose(p)
@@ -73,7 +76,7 @@ func (s *session) restore(media control.Call) {
 }
 
 func (s *session) restoreParty(m member) {
-	p := &party{member: m, answered: m.Stage == joined}
+	p := &party{member: m, answered: m.Stage == joined && !m.borrowed()}
 	s.parties[p.Leg] = p
 	s.count[p.Stage]++
 	if n, _ := strconv.Atoi(string(p.Leg)); n > s.legs {

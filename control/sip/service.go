@@ -141,6 +141,8 @@ var resourceValue = regexp.MustCompile(`^[a-z0-9-]+\.[a-z0-9-]+$`)
 func (s *service) checkCalls(c *checker) {
 	c.count("max_authorizations", s.MaxAuthorizations, maxDevices)
 	c.count("max_calls", s.MaxCalls, 10_000_000)
+	c.count("max_sessions", s.MaxSessions, 1_000_000)
+	s.MaxSessions = cmp.Or(s.MaxSessions, 1024)
 	c.span("max_private_call_ms", s.MaxPrivateCall)
 	c.span("emergency_timeout_ms", s.EmergencyTimeout)
 	s.MaxAuthorizations, s.MaxCalls = cmp.Or(s.MaxAuthorizations, maxDevices), cmp.Or(s.MaxCalls, 50_000)

@@ -63,6 +63,8 @@ type party struct {
 	parting  *farewell          // what a BYE that is still owed will say
 	timer    alarm              // for ringing, and then the session timer
 	retry    alarm
+	replaces string // the dialog of a session whose place our INVITE takes
+	loan
 }
 
 // newSession needs f.mu.
@@ -179,7 +181,11 @@ func (s *session) admit(a *attempt, policy *control.FloorPolicy, class control.P
 	} else {
 		p.Settings.Alias = a.info.FunctionalAlias
 	}
-	s.hold(p, a.request)
+	if a.referral == nil {
+		s.hold(p, a.request)
+	} else {
+		p.Dialog, p.Session, p.request = sipstack.Dialog{LocalTag: sipstack.Token(), RemoteURI: a.From.URI}, a.referral.session, a.request
+	}
 	if p.heardDirectly() {
 		p.Settings.SourceIP = a.Peer.String()
 	}
@@ -189,10 +195,18 @@ func (s *session) admit(a *attempt, policy *control.FloorPolicy, class control.P
 		return nil, err
 	}
 	s.Priority = class
+	if p.borrowed() {
+		if err := s.borrow(p, true); err != nil {
+			s.freeLeg(p)
+			a.referral.passed = false
+			return nil, loanError(err)
+		}
+	}
 	if s.Role != control.Participating {
 		var err error
 		if p.answer, err = s.f.media.Offer(s.f.ctx, s.ID, p.Leg, a.service.preferAccepted(a.sdp()), ""); err != nil {
-			s.freeLeg(p)
+			p.quiet = true // its refusal is still to come
+			s.free(p, "")
 			return nil, err
 		}
 		s.noteAlert(p, a.request)
@@ -202,7 +216,11 @@ func (s *session) admit(a *attempt, policy *control.FloorPolicy, class control.P
 	if !p.Upstream {
 		s.stopListening(p.User, mcxml.CallByListenedTo)
 	}
-	a.tx.OnCancel(func() { s.post(func() { s.left(p, farewell{}) }) })
+	if p.borrowed() {
+		a.respond(referred())
+	} else {
+		a.tx.OnCancel(func() { s.post(func() { s.left(p, farewell{}) }) })
+	}
 	return p, nil
 }
 
@@ -236,6 +254,15 @@ func (s *session) describe(p *party, sv *service) {
 	}
 }
 
+// free ends a party's media.
+func (s *session) free(p *party, cause control.Cause) {
+	if p.borrowed() {
+		s.giveBack(p, cause)
+	} else {
+		s.freeLeg(p)
+	}
+}
+
 func (s *session) freeLeg(p *party) {
 	if err := s.f.media.DeleteLeg(s.f.ctx, s.ID, p.Leg); err != nil {
 		s.f.log.Error("a leg was not freed", "call", s.ID, "leg", p.Leg, "error", err)
@@ -264,7 +291,7 @@ func introduction(contact sipstack.Header, psi string) []sipstack.Header {
 
 // progress sends the caller a provisional response.
 func (s *session) progress(response *sipstack.Message) {
-	if s.caller.Stage == calling {
+	if s.caller.Stage == calling && !s.caller.borrowed() {
 		s.caller.request.respond(response.With(s.contact(s.caller)))
 	}
 }
@@ -280,17 +307,33 @@ func (s *session) connect(answer string, headers []sipstack.Header, parts mcxml.
 // limit ends the call when its time is up.
 func (s *session) limit() {
 	if s.timer.stop(); !s.Ends.IsZero() {
-		s.timer.set(&s.queue, time.Until(s.Ends), func() { s.end(s.ambient(mcxml.PrivateCallExpiry)) })
+		s.timer.set(&s.queue, time.Until(s.Ends), func() {
+			why := s.ambient(mcxml.PrivateCallExpiry)
+			if why.cause = control.CausePrivateCallTimer; s.group != nil {
+				why.cause = control.CauseGroupCallTimer
+			}
+			s.end(why)
+		})
 	}
 }
 
 // accept sends the 200 to a party's INVITE or UPDATE, and watches for the ACK.
 func (s *session) accept(p *party, r *request, sdp string, headers []sipstack.Header, parts mcxml.Parts) {
-	response := sipstack.Response(200, s.introduce(p)...).With(headers...).With(s.f.grantInterval(&p.timing, r.Message)...)
 	owesInfo := s.Role != control.Participating && !p.Upstream && deniesAlert(s.profileOf(p, r.service), r.info)
-	if owesInfo {
-		response.With(s.f.stack.Warning(warnInfoPending))
+	if p.borrowed() && p.Stage == calling {
+		s.connectCaller(p, headers, parts, owesInfo)
+		return
 	}
+	if owesInfo {
+		headers = append(headers, s.f.stack.Warning(warnInfoPending))
+	}
+	if p.borrowed() {
+		if p.conclude(attach(sipstack.Response(200, headers...), parts...)); owesInfo {
+			s.correctAlert(p)
+		}
+		return
+	}
+	response := sipstack.Response(200, s.introduce(p)...).With(headers...).With(s.f.grantInterval(&p.timing, r.Message)...)
 	if sdp != "" {
 		parts = append(mcxml.Parts{p.Origin.stamp(sdp)}, parts...)
 	}

@@ -92,9 +92,12 @@ func (f *Function) due(t timing) time.Duration {
 func (s *session) keepAlive(p *party) { s.keepAliveFor(p, s.f.due(p.timing)) }
 
 func (s *session) keepAliveFor(p *party, d time.Duration) {
-	if p.Refresher {
+	switch {
+	case p.borrowed(): // its session has a timer of its own
+		p.timer.stop()
+	case p.Refresher:
 		p.timer.set(&s.queue, d, func() { s.refreshDialog(p) })
-	} else {
+	default:
 		p.timer.set(&s.queue, d, func() { s.lose(p) })
 	}
 }

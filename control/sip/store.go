@@ -24,7 +24,7 @@ func (r *records) tables() map[state.Table]storable {
 	return map[state.Table]storable{
 		"sip.locations": &r.locations, "sip.clients": &r.clients, "sip.aliases": &r.activations,
 		"sip.calls": &r.calls, "sip.members": &r.members, "sip.emergencies": &r.emergencies,
-		"sip.far": &r.farSessions, "sip.subscriptions": &r.subscriptions,
+		"sip.far": &r.farSessions, "sip.subscriptions": &r.subscriptions, "sip.sessions": &r.preSessions,
 	}
 }
 

@@ -27,6 +27,9 @@ func (f *Function) sweepOnce(round int, now time.Time) {
 	f.expireBindings(now)
 	f.expireEmergencies(now)
 	f.notifier.post(func() { f.expireSubscriptions(now) })
+	if round%4 == 0 {
+		f.sweepSessions(now)
+	}
 	if round%40 == 0 { // by now an earlier PUBLISH has timed out
 		f.askOwnersAgain()
 		f.askAliasOwnersAgain()
@@ -69,7 +72,10 @@ func (f *Function) follow(feed control.Feed) {
 			feed, err = f.media.Events(f.ctx, control.FeedOptions{})
 		}
 		switch event.Type {
-		case control.CallEnded, control.LegEnded, control.FloorInactive, control.FloorBroadcastEnded, control.FloorUnresponsive:
+		case control.SessionEnded:
+			f.endSession(event.Session)
+		case control.CallEnded, control.LegEnded, control.FloorInactive, control.FloorBroadcastEnded, control.FloorUnresponsive,
+			control.SessionConnected, control.SessionRefused:
 			if s := f.session(event.Call); s != nil {
 				s.post(func() { s.mediaEvent(event) })
 			}

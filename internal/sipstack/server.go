@@ -85,8 +85,8 @@ func replyHop(m *Message) Hop {
 	return hop
 }
 
-// proceed says 100 if the answer takes a while. Only the first INVITE of a
-// dialog can be cancelled: a later one may have changed the media already.
+// proceed says 100 if the answer takes a while. A later INVITE of a dialog
+// can be cancelled only after OnCancel: it may have changed the media already.
 func (tx *ServerTx) proceed() {
 	tx.mu.Lock()
 	defer tx.mu.Unlock()
@@ -108,8 +108,8 @@ func (s *Stack) receiveCancel(cancel *ServerTx) {
 	defer invite.mu.Unlock()
 	cancel.tag = invite.tag
 	cancel.Respond(Response(200))
+	invite.cancelled = invite.cancelled || !invite.final
 	if notify := invite.onCancel; invite.terminate != nil {
-		invite.cancelled = true
 		if invite.terminate(); notify != nil {
 			notify()
 		}
@@ -121,10 +121,14 @@ func (s *Stack) receiveCancel(cancel *ServerTx) {
 func (tx *ServerTx) OnCancel(f func()) {
 	tx.mu.Lock()
 	defer tx.mu.Unlock()
-	if tx.cancelled {
+	switch {
+	case tx.cancelled:
+		if !tx.final {
+			tx.respond(Response(487), nil)
+		}
 		f()
-	} else if !tx.final {
-		tx.onCancel = f
+	case !tx.final:
+		tx.onCancel, tx.terminate = f, func() { tx.respond(Response(487), nil) }
 	}
 }
 
