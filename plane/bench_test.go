@@ -1,12 +1,16 @@
 package plane
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"net/netip"
 	"testing"
 
 	"mediaproxy/control"
 	"mediaproxy/floor"
+	"mediaproxy/internal/state"
+	"mediaproxy/internal/state/statetest"
 	"mediaproxy/mux"
 )
 
@@ -21,32 +25,34 @@ func handsetAddr(n int) netip.Addr {
 	return netip.AddrFrom4([4]byte{127, 128 | byte(n>>16), byte(n >> 8), byte(n)})
 }
 
-func benchPlane(b *testing.B) (*Plane, func(error)) {
+func benchPlane(b *testing.B, store state.Store) (*Plane, func(error)) {
 	check := func(err error) {
 		if err != nil {
 			b.Fatal(err)
 		}
 	}
-	p, err := New(Config{Interfaces: []Interface{{Addr: netip.MustParseAddr("127.61.0.1")}}, MaxLegs: 1 << 24})
+	p, err := New(Config{Interfaces: []Interface{{Addr: netip.MustParseAddr("127.61.0.1")}}, MaxLegs: 1 << 24, Store: store, Log: quiet})
 	check(err)
-	b.Cleanup(p.Close)
 	return p, check
+}
+
+func setUp(ctx context.Context, p *Plane, n int) error {
+	call := control.CallID(fmt.Sprint("call-", n))
+	_, put := p.PutLeg(ctx, call, "b", control.LegSettings{Multiplex: true})
+	_, offer := p.Offer(ctx, call, "a", handset(n), "b")
+	_, answer := p.Answer(ctx, call, "b", handset(n+1))
+	return errors.Join(put, offer, answer)
 }
 
 // BenchmarkSetUp keeps its calls, and reports what a leg weighs.
 func BenchmarkSetUp(b *testing.B) {
-	p, check := benchPlane(b)
+	p, check := benchPlane(b, nil)
+	defer p.Close()
 	ctx, n := b.Context(), 0
 	before, _ := p.Memory(ctx)
 	b.ReportAllocs()
 	for b.Loop() {
-		call := control.CallID(fmt.Sprint("call-", n))
-		_, err := p.PutLeg(ctx, call, "b", control.LegSettings{Multiplex: true})
-		check(err)
-		_, err = p.Offer(ctx, call, "a", handset(n), "b")
-		check(err)
-		_, err = p.Answer(ctx, call, "b", handset(n+1))
-		check(err)
+		check(setUp(ctx, p, n))
 		n += 2
 	}
 	after, _ := p.Memory(ctx)
@@ -56,7 +62,8 @@ func BenchmarkSetUp(b *testing.B) {
 // BenchmarkGrant is a request and a release in a group of 50, so fast that
 // dozens of bursts linger.
 func BenchmarkGrant(b *testing.B) {
-	p, check := benchPlane(b)
+	p, check := benchPlane(b, nil)
+	defer p.Close()
 	_, err := p.PutCall(b.Context(), "g", control.CallSettings{Role: control.Controlling, Floor: &control.FloorPolicy{MessageRate: 1_000_000}})
 	check(err)
 	var talker control.Leg
@@ -82,5 +89,19 @@ func BenchmarkGrant(b *testing.B) {
 	})
 	if drops := p.mux.Stats().User.Drops[mux.DropUnexpected]; drops > 0 {
 		b.Errorf("%d messages were refused", drops)
+	}
+}
+
+// BenchmarkRestore brings back 100,000 relayed legs.
+func BenchmarkRestore(b *testing.B) {
+	p, check := benchPlane(b, statetest.New())
+	for n := 0; n < 100_000; n += 2 {
+		check(setUp(b.Context(), p, n))
+	}
+	p.Close()
+	for b.Loop() {
+		again, err := New(p.cfg)
+		check(err)
+		again.Close()
 	}
 }

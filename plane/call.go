@@ -10,6 +10,7 @@ import (
 
 	"mediaproxy/control"
 	"mediaproxy/floor"
+	"mediaproxy/internal/state"
 )
 
 // call is a live call.
@@ -194,7 +195,9 @@ func (p *Plane) apply(c *call, edit func(*change) error, reply func(*call)) (err
 	case errors.Is(err, control.ErrFull):
 		p.totals.refused.Add(1)
 	case err == nil && p.cfg.Store != nil:
-		p.cfg.Store.Settle()
+		if p.cfg.Store.Settle(); errors.Is(p.cfg.Store.Health(), state.ErrDeposed) {
+			err = refuse(control.ErrFull, "another proxy has taken the calls over")
+		}
 	}
 	return cmp.Or(fault, err)
 }

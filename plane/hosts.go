@@ -14,32 +14,29 @@ func (t *change) syncHosts(e edit) {
 	}
 	var room [2][8]netip.Addr
 	had, has := e.before.hosts(room[0][:0]), l.hosts(room[1][:0])
+	if slices.Equal(had, has) {
+		return
+	}
 	for _, host := range has {
-		if !slices.Contains(had, host) {
-			t.plane.mux.Know(host)
-		}
+		t.plane.mux.Know(host)
 	}
 	for _, host := range had {
-		if !slices.Contains(has, host) {
-			t.plane.mux.Forget(host)
-		}
+		t.plane.mux.Forget(host)
 	}
 }
 
-// hosts appends each of the leg's hosts once.
+// hosts appends the hosts of each stream. A trunk's allowance grows with their count.
 func (r *legRecord) hosts(list []netip.Addr) []netip.Addr {
-	add := func(host netip.Addr) {
-		if host.IsValid() && !slices.Contains(list, host) {
-			list = append(list, host)
-		}
-	}
 	for i := range r.Agreed.streams() {
-		for at := range sides {
-			p := r.Agreed.Streams[i].path(at)
-			add(p.Signalled.Addr())
-			add(p.Learnt.Addr())
+		s, first := &r.Agreed.Streams[i], len(list)
+		main, reports := s.path(mainSide), s.path(rtcpSide)
+		for _, host := range [...]netip.Addr{
+			main.Signalled.Addr(), main.Learnt.Addr(), reports.Signalled.Addr(), reports.Learnt.Addr(), r.Settings.Source,
+		} {
+			if host.IsValid() && !slices.Contains(list[first:], host) {
+				list = append(list, host)
+			}
 		}
-		add(r.Settings.Source)
 	}
 	return list
 }

@@ -33,7 +33,10 @@ const (
 	silence  = 80 * time.Millisecond // for what must not
 )
 
-var rigs atomic.Uint32
+var (
+	rigs  atomic.Uint32
+	quiet = slog.New(slog.DiscardHandler)
+)
 
 // rig is a plane and its peers, on loopback addresses that no other test has.
 type rig struct {
@@ -55,7 +58,7 @@ func newRig(t *testing.T, adjust ...func(*Config)) *rig {
 	at := func(host byte) netip.Addr { return netip.AddrFrom4([4]byte{127, 64 + byte(n>>8), byte(n), host}) }
 	r := &rig{T: t, ctx: t.Context(), proxy: at(1), home: at(2), away: at(3), private: at(9), nextPort: 10000}
 	r.store = statetest.New()
-	r.cfg = Config{Interfaces: []Interface{{Addr: r.proxy}}, DSCP: 46, EmergencyDSCP: 44, Store: r.store, Log: slog.New(slog.DiscardHandler)}
+	r.cfg = Config{Interfaces: []Interface{{Addr: r.proxy}}, DSCP: 46, EmergencyDSCP: 44, Store: r.store, Log: quiet}
 	for _, f := range adjust {
 		f(&r.cfg)
 	}

@@ -87,7 +87,7 @@ func (t *change) storeLeg(e edit) {
 		record := l.legRecord
 		record.goHome()
 		j.put(tableLegs, key).leg(new(control.CallID), &record, nil)
-		j.delete(tableTalk, key)
+		j.put(tableTalk, key).talk(&talk{Heard: l.heard})
 		return
 	case l.Removed:
 		j.delete(tableLegs, key)
