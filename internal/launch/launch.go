@@ -125,6 +125,11 @@ func newProxy(cfg Config) *Proxy {
 // serves. Its Client stays good throughout.
 func (p *Proxy) Start(ctx context.Context) error { return p.start(ctx, p.Serves) }
 
+// Spawn is Start without the wait.
+func (p *Proxy) Spawn(ctx context.Context) error {
+	return p.start(ctx, func(context.Context) error { return nil })
+}
+
 func (p *Proxy) start(ctx context.Context, ready func(context.Context) error) error {
 	process, err := until(ctx, p.cfg.Host, p.cfg.command(p.Token), p.cfg.CPUs, p.log, ready)
 	if err != nil {
