@@ -225,7 +225,8 @@ func testFailedStarts(t *testing.T, program string) {
 	for want, change := range map[string]func(*launch.Config){
 		"7380":                  func(cfg *launch.Config) { cfg.HTTPPort = 7380 },
 		b.cfg.State + "/state.": func(*launch.Config) {},
-		"port":                  func(cfg *launch.Config) { cfg.State, cfg.FastPath, cfg.High = t.TempDir(), launch.Go, 20005 },
+		"20000":                 func(cfg *launch.Config) { cfg.State = t.TempDir() },
+		"2000":                  func(cfg *launch.Config) { cfg.State, cfg.FastPath, cfg.High = t.TempDir(), launch.Go, 20005 },
 	} {
 		second := b.cfg
 		second.HTTPPort++
