@@ -28,6 +28,8 @@ type webFlags struct {
 	HTTPCert     string     `name:"http-cert" placeholder:"FILE" help:"Serve HTTPS with this certificate chain (PEM)."`
 	HTTPKey      string     `name:"http-key" placeholder:"FILE" help:"Private key of --http-cert (PEM)."`
 	HTTPClientCA string     `name:"http-client-ca" placeholder:"FILE" help:"Also require a client certificate from one of these authorities (PEM)."`
+
+	bind net.ListenConfig // a standby binds an address that it does not have yet
 }
 
 // web is the HTTP listener. It answers before the media plane exists, and may outlive several.
@@ -48,7 +50,7 @@ func (f *webFlags) listen(ctx context.Context, log *slog.Logger) (*web, error) {
 	if err != nil {
 		return nil, err
 	}
-	listener, err := net.Listen("tcp", f.HTTP.String())
+	listener, err := f.bind.Listen(ctx, "tcp", f.HTTP.String())
 	if err != nil {
 		return nil, fmt.Errorf("--http: %w", err)
 	}
