@@ -52,15 +52,18 @@ type wording string
 func (w wording) Error() string { return string(w) }
 
 const (
-	errUnknownCommand wording = "Unrecognized command"
-	errSessionLimit   wording = "Parallel session limit reached"
+	errUnknownCommand  wording = "Unrecognized command"
+	errSessionLimit    wording = "Parallel session limit reached"
+	errUnknownCall     wording = "Unknown call-id"
+	errNothingToDelete wording = "Call-ID not found or tags didn't match"
+	errNoCallID        wording = "No call-id in message"
+	errNoFromTag       wording = "No from-tag in message"
+	errNoToTag         wording = "No to-tag in message"
+	errNoSDP           wording = "No SDP body in message"
+	errBadSDP          wording = "Failed to parse SDP"
 )
 
-var (
-	errUnknownCall error = wording("Unknown call-id")
-	errNoCallID          = errors.New("the request has no call-id")
-	errSameTags          = errors.New("from-tag and to-tag are the same")
-)
+var errSameTags = errors.New("from-tag and to-tag are the same")
 
 // overload is a refusal upon which the SIP server should try another proxy.
 type overload struct{ error }

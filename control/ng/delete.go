@@ -5,28 +5,23 @@ import (
 	"slices"
 )
 
-var errUnknownParty = errors.New("the call has no such tag or via-branch")
-
 func (s *Server) delete(r *request, w *reply) error {
-	c := s.calls[r.callID]
 	if r.callID == "" {
 		return errNoCallID
 	}
-	// The figures are read first, as the plane forgets them with the call.
-	if c != nil && !r.fast {
-		view, err := s.media.Call(s.ctx, c.Name)
-		if err == nil {
-			writeTotals(w, c, view)
-		}
-	}
-	err := errUnknownCall
-	if c != nil {
+	var err error = errNothingToDelete
+	if c := s.calls[r.callID]; c != nil {
 		t := s.edit(c)
 		if err = t.delete(r); err == nil {
+			if !r.fast { // before the plane forgets the figures
+				if view, err := s.media.Call(s.ctx, c.Name); err == nil {
+					writeTotals(w, c, view)
+				}
+			}
 			t.commit()
 		}
 	}
-	if (errors.Is(err, errUnknownCall) || errors.Is(err, errUnknownParty)) && !r.fatal { // repeats are normal
+	if errors.Is(err, errNothingToDelete) && !r.fatal { // repeats are normal
 		r.warning, err = err.Error(), nil
 	}
 	return err
@@ -127,11 +122,11 @@ func (t *change) targets(r *request, from *party) ([]*party, error) {
 	case fork != nil:
 		return []*party{fork}, nil
 	case t.isSpent(r.branch, t.now):
-		return nil, errUnknownParty
+		return nil, errNothingToDelete
 	case r.fromTag == "" && r.toTag == "":
 		return t.Parties, nil
 	case from == nil, r.toTag != "" && from.Answered && t.tagged(r.toTag) == nil:
-		return nil, errUnknownParty
+		return nil, errNothingToDelete
 	case from.tag() != r.fromTag:
 		from.untag(r.fromTag)
 		return nil, nil
@@ -173,7 +168,7 @@ func (t *change) deleteMember(r *request) error {
 	if r.fromTag != "" || r.toTag != "" {
 		p := t.member(r)
 		if p == nil {
-			return errUnknownParty
+			return errNothingToDelete
 		}
 		doomed = []*party{p}
 	}

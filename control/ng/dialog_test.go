@@ -29,8 +29,8 @@ func TestCallKeepsItsPorts(t *testing.T) {
 	r.until("the packets were counted", func() bool { return r.ok("query", "").Get("totals", "RTP", "packets") == 6 })
 	equal(t, "the final count", r.ok("delete", "from=B").Get("totals", "RTP", "packets"), any(6))
 	r.holdsNothing()
-	equal(t, "the warning", r.ok("delete", "from=B").Text("warning"), "Unknown call-id")
-	r.refused("Unknown call-id", "delete", "from=B fatal")
+	equal(t, "the warning", r.ok("delete", "from=B").Text("warning"), "Call-ID not found or tags didn't match")
+	r.refused("Call-ID not found", "delete", "from=B fatal")
 	r.refused("Unknown call-id", "answer", "from=A to=B", dict{"sdp": b.sdp})
 	r.refused("Unknown call-id", "query", "")
 }
@@ -198,14 +198,14 @@ func TestNewPartyTakesOver(t *testing.T) {
 
 func TestRefusedRequestChangesNothing(t *testing.T) {
 	r := newRig(t)
-	r.refused("SDP line 1", "offer", "from=A multiplex priority=emergency", dict{"sdp": "junk"})
+	r.refused("Failed to parse SDP: SDP line 1", "offer", "from=A multiplex priority=emergency", dict{"sdp": "junk"})
 	r.holdsNothing()
 	a, b := r.call()
 	r.refused("SDP line 1", "offer", "from=A via=2 multiplex asymmetric priority=emergency", dict{"sdp": "junk"})
 	r.refused("SDP line 1", "answer", "from=A to=X media-handover", dict{"sdp": "junk"})
 	r.refused("no offer", "answer", "from=X to=B", dict{"sdp": b.sdp})
 	r.refused("no offer", "answer", "from=B to=A", dict{"sdp": a.sdp})
-	equal(t, "an unknown tag", r.ok("delete", "from=X").Text("warning"), errUnknownParty.Error())
+	equal(t, "an unknown tag", r.ok("delete", "from=X").Text("warning"), errNothingToDelete.Error())
 	view := r.view("c")
 	equal(t, "the priority", view.Priority, control.Normal)
 	equal(t, "legs", len(view.Legs), 2)

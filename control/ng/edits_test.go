@@ -108,7 +108,7 @@ func TestWhatWeLackIsRefused(t *testing.T) {
 		{"floor-t99-ms is no setting", "role=controlling floor-t99-ms=1", richOffer},
 		{"KEY:SALT:MKI", "floor-key=00", richOffer},
 		{"for a talk group", "group=fire", richOffer},
-		{"no sdp", "", ""},
+		{"No SDP", "", ""},
 		{"the same", "to=A", richOffer},
 		{"1024 bytes", "via=" + strings.Repeat("x", 1025), richOffer},
 		{"might not fit", "", richOffer + "a=" + strings.Repeat("x", 62000)},

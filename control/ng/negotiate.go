@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"mediaproxy/control"
+	"mediaproxy/internal/sdp"
 )
 
 // sdpGrowth is more than our addresses, ports and a reply's other keys add to SDP.
@@ -23,11 +24,11 @@ func (s *Server) negotiate(r *request, w *reply, exchange func(*Server, *request
 	case r.fault != nil:
 		return r.fault
 	case r.sdp == "" && !r.invite:
-		return errors.New("the request has no sdp")
+		return errNoSDP
 	case r.callID == "":
 		return errNoCallID
 	case r.fromTag == "":
-		return errors.New("the request has no from-tag")
+		return errNoFromTag
 	case len(w.bytes)+len(r.sdp)+3*strings.Count(r.sdp, "\n")+sdpGrowth > maxDatagram:
 		return fmt.Errorf("the reply to %d bytes of SDP might not fit a datagram", len(r.sdp))
 	case r.loopProtect && strings.Contains(r.sdp, s.loopMark):
@@ -35,19 +36,26 @@ func (s *Server) negotiate(r *request, w *reply, exchange func(*Server, *request
 		return nil
 	}
 	out, err := exchange(s, r)
-	if err == nil && out != "" {
-		w.key("sdp").text(r.finish(out, s.loopMark))
+	if err != nil {
+		if _, fault := sdp.Parse(r.sdp); fault != nil && !r.invite && !errors.Is(err, errUnknownCall) {
+			return fmt.Errorf("%w: %w", errBadSDP, fault)
+		}
+		return err
 	}
-	return err
+	w.key("sdp").text(r.finish(out, s.loopMark))
+	return nil
 }
 
 func (s *Server) offer(r *request) (string, error) {
 	c := s.calls[r.callID]
+	if r.answers && c != nil && c.hosted() {
+		return s.answer(r)
+	}
 	if c != nil && c.hosted() || c == nil && r.role != "" && r.role != control.Participating {
 		return s.offerToGroup(r, c)
 	}
-	if r.invite || r.group != "" || r.policy != nil || r.role != "" && r.role != control.Participating {
-		return "", errors.New("group, invite and floor-* are for a talk group, whose role the first offer of a call-id must give")
+	if r.invite || r.answers || r.group != "" || r.policy != nil || r.role != "" && r.role != control.Participating {
+		return "", errors.New("group, invite, answers and floor-* are for a talk group, whose role the first offer of a call-id must give")
 	}
 	offer, err := r.prepare(true)
 	if err != nil {
@@ -190,13 +198,13 @@ func (s *Server) face(r *request, p *party, name string) error {
 }
 
 // take notes what a request says of the party whose SDP it has, and returns that SDP.
-func (t *change) take(r *request, p *party, sdp string) string {
+func (t *change) take(r *request, p *party, text string) string {
 	t.Signal, p.DeleteAt = t.now.Unix(), time.Time{}
 	t.Priority = cmp.Or(control.Priority(strings.Clone(string(r.priority))), t.Priority)
 	p.Label = cmp.Or(r.label.clone(), p.Label)
 	p.Settings.Latch = cmp.Or(r.latch, p.Settings.Latch)
 	r.describe(&p.Settings)
-	return r.locate(p, sdp)
+	return r.locate(p, text)
 }
 
 // relay makes an offer, in place of any that it crosses. No command withdraws
@@ -234,8 +242,8 @@ func (s *Server) answer(r *request) (string, error) {
 	switch {
 	case c == nil:
 		return "", errUnknownCall
-	case r.toTag == "":
-		return "", errors.New("the request has no to-tag")
+	case r.toTag == "" && !c.hosted():
+		return "", errNoToTag
 	}
 	answer, err := r.prepare(false)
 	if err != nil {

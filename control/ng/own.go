@@ -16,7 +16,8 @@ type own struct {
 	multiplex *bool
 	role      control.Role
 	group     string
-	invite    bool
+	invite    bool // the reply is to be our offer
+	answers   bool // the SDP answers that; Kamailio sends no answer command for an INVITE
 	priority  control.Priority
 	policy    *control.FloorPolicy
 	floorKey  *control.FloorKey
@@ -41,6 +42,8 @@ func (o *own) set(key, value string) error {
 		o.group = value
 	case "invite":
 		o.invite = isOn(value)
+	case "answers":
+		o.answers = isOn(value)
 	case "priority":
 		o.priority = control.Priority(normal(value))
 	case "floor-key":

@@ -51,7 +51,7 @@ func (s *Server) query(r *request, w *reply) error {
 		w.key("tags").dict(func() {
 			for _, p := range c.Parties {
 				// A fork that has not answered has no tag yet.
-				w.key(cmp.Or(string(p.tag()), string(p.Leg))).dict(func() { writeParty(w, c, p, view.Legs[p.Leg], level) })
+				w.key(cmp.Or(string(p.tag()), string(p.Leg))).dict(func() { writeParty(w, p, view.Legs[p.Leg], level) })
 			}
 		})
 		if len(w.bytes)+room <= oneFrame {
@@ -84,7 +84,7 @@ func writeTraffic(w *reply, t control.Traffic) {
 	})
 }
 
-func writeParty(w *reply, c *call, p *party, leg control.Leg, level detail) {
+func writeParty(w *reply, p *party, leg control.Leg, level detail) {
 	optional := func(key string, value text) {
 		if value != "" {
 			w.key(key).text(string(value))
@@ -93,9 +93,6 @@ func writeParty(w *reply, c *call, p *party, leg control.Leg, level detail) {
 	w.key("tag").text(string(p.tag()))
 	optional("label", p.Label)
 	optional("via-branch", p.Branch)
-	if peer := c.leg(p.Peer); peer != nil {
-		optional("in dialogue with", peer.tag())
-	}
 	writeTraffic(w.key("stats"), leg.Received)
 	if level < withPorts {
 		return
