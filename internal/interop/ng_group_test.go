@@ -71,7 +71,9 @@ func ngSpreadsAGroup(n *network) {
 			})
 		}
 		talker.Release()
-		for _, m := range members {
+		_, err = talker.Await(n.ctx, floor.EventReleased)
+		n.must(err)
+		for _, m := range others {
 			_, err := m.Await(n.ctx, floor.EventIdle)
 			n.must(err)
 		}
