@@ -46,15 +46,26 @@ func isJSON(text string) bool { return strings.HasPrefix(text, "{") }
 
 // normal is the one spelling of a name: lower case, with hyphens for spaces and underscores.
 func normal(name string) string {
-	return strings.Map(func(r rune) rune {
+	var changed []byte // most names are normal already
+	for i := range len(name) {
+		c := name[i]
 		switch {
-		case r == ' ' || r == '_':
-			return '-'
-		case 'A' <= r && r <= 'Z':
-			return r + 'a' - 'A'
+		case c == ' ' || c == '_':
+			c = '-'
+		case 'A' <= c && c <= 'Z':
+			c += 'a' - 'A'
+		default:
+			continue
 		}
-		return r
-	}, name)
+		if changed == nil {
+			changed = []byte(name)
+		}
+		changed[i] = c
+	}
+	if changed == nil {
+		return name
+	}
+	return string(changed)
 }
 
 func subkey(outer, name string) string {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"log/slog"
+	"math/rand/v2"
 	"net/netip"
 	"reflect"
 	"slices"
@@ -58,13 +59,13 @@ func FuzzJSON(f *testing.F) {
 // FuzzRequests runs a script with a request on each line: a command, an SDP
 // and flags. Afterwards our records, the store and the plane must agree.
 func FuzzRequests(f *testing.F) {
-	for _, seed := range []string{
+	for _, seed := range append(randomScripts(150),
 		"o0 from-tag=A\na1 from-tag=A to-tag=B replace-origin\no1 from-tag=B to-tag=A\nd0 from-tag=B\nq0\nd0 from-tag=A",
 		"o0 from-tag=A via=1\no0 from-tag=A via=2\na1 from-tag=A to-tag=B via=2\nd0 from-tag=A via=1\nb0 from-tag=B\nu0 all\nl0\ns0",
 		"o2 from-tag=A multiplex priority=emergency\na2 from-tag=A to-tag=B\no0 from-tag=A to-tag=B\no1 from-tag=B to-tag=A\na1 from-tag=A to-tag=B",
 		"o2 from-tag=A role=controlling group=g user=u floor-t2-ms=900\no2 call-id=2 from-tag=B role=controlling group=g invite\na2 call-id=2 from-tag=B to-tag=C\nd0 rollback\nd0",
 		"o3 from-tag=A codec-strip-all codec-offer-PCMA ICE=remove media-address=127.0.0.9 loop-protect SIP-source-address received-from=127.0.0.8\nd0 delete-delay=9 hangup",
-	} {
+	) {
 		f.Add(seed, "v=0\nc=IN IP4 10.0.0.1\nm=audio 4 RTP/AVP 0 8\na=rtcp:9\na=ice-ufrag:x\nm=image 6 udptl t38")
 	}
 	// The SDP may name any address, so the proxy is in a host with no way out.
@@ -116,6 +117,25 @@ func FuzzRequests(f *testing.F) {
 			t.Fatalf("left behind: %v %v %v %v", s.calls, s.groups, s.renamed, s.timers)
 		}
 	})
+}
+
+// randomScripts are commands in any order, for few enough tags that they meet.
+func randomScripts(n int) []string {
+	random := rand.New(rand.NewPCG(1, 2))
+	pick := func(choices string) string {
+		list := strings.Split(choices, ",")
+		return list[random.IntN(len(list))] + " "
+	}
+	scripts := make([]string, n)
+	for i := range scripts {
+		group := pick(",,,role=controlling group=g")
+		for range 30 {
+			scripts[i] += pick("o0,o1,o2,o3,a0,a1,a2,a3,d0,b0,u0,q0") + group + pick(",,,,,call-id=2") +
+				pick("from-tag=A,from-tag=A,from-tag=A,from-tag=B,from-tag=C,") + pick("to-tag=A,to-tag=B,to-tag=B,to-tag=C,,") + pick(",,via=1,via=2") +
+				pick(",,,,,delete-delay=60,asymmetric,multiplex,priority=emergency,rollback,hangup,invite,answers,latch=x,all") + "\n"
+		}
+	}
+	return scripts
 }
 
 // agree checks that the plane has just our legs, and the store just our records.

@@ -85,3 +85,14 @@ func TestGroupOfAnotherControllerOutlivesUs(t *testing.T) {
 	r.ok("delete", "")
 	equal(t, "legs", len(r.view("fire").Legs), 0)
 }
+
+func TestFloorKey(t *testing.T) {
+	r := newRig(t)
+	ann, key := r.member(), " floor-key="+strings.Repeat("ab", 16)+":"+strings.Repeat("cd", 12)+":01020304"
+	r.offer(ann, ann, "from=A role=controlling user=ann")
+	r.refused("SDP", "offer", "from=A"+key, dict{"sdp": "junk"})
+	equal(t, "protection after a refusal", r.legOf("c", "ann").Protected, false)
+	r.offer(ann, ann, "from=A"+key)
+	r.ok("block media", "")
+	equal(t, "protection", r.legOf("c", "ann").Protected, true)
+}

@@ -171,6 +171,10 @@ func (s *Server) serve(gate *gate, out *outbox) {
 }
 
 func (s *Server) send(reply []byte, p path) {
+	// What was done is not stored. The request's repeat will reach the host that has taken over.
+	if s.store != nil && errors.Is(s.store.Health(), state.ErrDeposed) {
+		return
+	}
 	if err := s.socket.write(reply, p); err != nil && !errors.Is(err, net.ErrClosed) {
 		s.occasionally.Do(func() { s.log.Warn("an ng reply was not sent", "to", p.from, "error", err) })
 	}

@@ -247,6 +247,31 @@ func TestRestart(t *testing.T) {
 	}
 }
 
+type deposedStore struct {
+	state.Store
+	asked atomic.Int32
+}
+
+func (s *deposedStore) Health() error {
+	if s.asked.Add(1) == 1 {
+		return state.ErrDeposed
+	}
+	return nil
+}
+
+func TestDeposedHostIsSilent(t *testing.T) {
+	r := newRig(t, func(_ *plane.Config, o *Options) { o.Store = &deposedStore{Store: o.Store} })
+	for _, cookie := range []string{"first", "second"} {
+		_, err := fmt.Fprint(r.Conn, cookie, " d7:command4:pinge")
+		r.must(err)
+	}
+	r.must(r.Conn.SetReadDeadline(time.Now().Add(patience)))
+	buffer := make([]byte, 64)
+	n, err := r.Conn.Read(buffer)
+	r.must(err)
+	equal(t, "the first reply", string(buffer[:n]), "second d6:result4:ponge")
+}
+
 // slowStore counts the writes that a Settle has covered.
 type slowStore struct {
 	state.Store

@@ -3,6 +3,7 @@ package interop
 import (
 	"context"
 	"fmt"
+	"maps"
 	"net"
 	"net/netip"
 	"os"
@@ -28,6 +29,7 @@ func TestNG(t *testing.T) {
 	program := launchtest.Binary(t)
 	for name, test := range map[string]func(*network){
 		"Kamailio carries SIPp calls":      ngCarriesCalls,
+		"a ringing call outlives kill -9":  ngSurvivesKill,
 		"three proxies and a drain":        ngDrainsOneOfThree,
 		"one group over three proxies":     ngSpreadsAGroup,
 		"the same script as for rtpengine": ngComparesWithRTPEngine,
@@ -97,6 +99,39 @@ func (p *ngProxy) calls() int {
 func (p *ngProxy) empties() {
 	p.Helper()
 	p.until(fmt.Sprint(p.ng, " had no calls"), func() bool { return p.calls() == 0 })
+}
+
+func ngSurvivesKill(n *network) {
+	proxy := n.serveNG(0)
+	client := n.dialNG(proxy.ng, ngPatience)
+	ask := func(command, branch string, keys ngtest.Dict) ngtest.Dict {
+		request := ngtest.Dict{"command": command, "call-id": "c", "from-tag": "A", "via-branch": branch,
+			"sdp": "v=0\r\nc=IN IP4 127.0.1.1\r\nm=audio 4000 RTP/AVP 8\r\n"}
+		maps.Copy(request, keys)
+		reply, err := client.Ask(request)
+		if n.must(err); reply.Text("result") != "ok" || reply["warning"] != nil {
+			n.Fatalf("%s: %v", command, reply)
+		}
+		return reply
+	}
+	kill := func() {
+		process, err := os.FindProcess(proxy.process.PID())
+		n.must(err)
+		n.must(process.Kill())
+		<-proxy.process.Done()
+		proxy = n.serveNG(0)
+	}
+	ask("offer", "1", nil)
+	offered := ask("offer", "2", nil).Text("sdp")
+	kill()
+	if again := ask("offer", "2", nil).Text("sdp"); again != offered {
+		n.Errorf("the branch had %q, and now has %q", offered, again)
+	}
+	ask("answer", "2", ngtest.Dict{"to-tag": "B", "sdp": "v=0\r\nc=IN IP4 127.0.1.2\r\nm=audio 4000 RTP/AVP 8\r\n"})
+	ask("delete", "1", nil)
+	ask("delete", "", ngtest.Dict{"from-tag": "B", "delete-delay": 1})
+	kill()
+	proxy.empties()
 }
 
 // deployKamailio runs a file of deploy/kamailio, with definitions such as NAME=VALUE.
