@@ -69,9 +69,17 @@ type openOffer struct {
 	// answered all the same, its SDP is offered again.
 	Crossed bool `json:"crossed,omitempty"`
 	SDP     text `json:"sdp"`
+	// Rivals are the earlier offers of forks that share the party, in their 18x or 200.
+	Rivals []rivalOffer `json:"rivals,omitempty"`
 	// Settings and Priority are what a refusal goes back to.
 	Settings control.LegSettings `json:"settings,omitzero"`
 	Priority control.Priority    `json:"priority,omitempty"`
+}
+
+type rivalOffer struct {
+	Tag      text   `json:"tag"`
+	SDP      text   `json:"sdp"`
+	SourceIP string `json:"source_ip,omitempty"`
 }
 
 // spent is a branch that has had its delete. A second must not end the call.

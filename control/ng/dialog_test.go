@@ -48,6 +48,15 @@ func TestLateOffer(t *testing.T) {
 	r.offer(b, a, "from=B to=A")
 	r.ok("delete", "from=B")
 	r.holdsNothing()
+
+	// Two forks offer before the caller answers the first.
+	r.offer(b, a, "from=B to=A")
+	r.offer(r.phone(), r.phone(), "from=C to=A")
+	r.answer(a, b, "from=B to=A")
+	r.ok("delete", "from=A to=C")
+	a.talksWith(b)
+	r.ok("delete", "from=B")
+	r.holdsNothing()
 }
 
 func TestForksWithBranches(t *testing.T) {
