@@ -60,6 +60,7 @@ func (n *network) serveNG(index byte) *ngProxy {
 	cmd.Env = []string{"MEDIAPROXY_STATE=" + filepath.Join(n.dir, addr.String())}
 	p.process = n.awaitNG(cmd, p.ng)
 	n.Cleanup(p.client.HTTP.CloseIdleConnections)
+	n.until("the proxy was ready", func() bool { _, err := p.client.Status(n.ctx); return err == nil })
 	return p
 }
 
