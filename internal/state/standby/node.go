@@ -38,7 +38,8 @@ type Phase string
 // The phases.
 const (
 	Following Phase = "standby"
-	Unread    Phase = "waiting for Redis" // it knows no calls yet, so it cannot take over
+	Stale     Phase = "standby, but Redis cannot be used" // it would take over with the calls that it last knew
+	Unread    Phase = "waiting for Redis"                 // it knows no calls yet, so it cannot take over
 )
 
 // Config describes a proxy's part in a group.
@@ -157,9 +158,12 @@ func (n *Node) follow(ctx context.Context, held bool) (*Term, error) {
 }
 
 func (n *Node) report() {
-	if n.mirror.records == nil {
+	switch {
+	case n.mirror.records == nil:
 		n.cfg.Report(Unread)
-	} else {
+	case n.failing:
+		n.cfg.Report(Stale)
+	default:
 		n.cfg.Report(Following)
 	}
 }
