@@ -9,6 +9,7 @@ import (
 
 	"mediaproxy/internal/nic"
 	"mediaproxy/internal/state"
+	"mediaproxy/internal/state/vip"
 	"mediaproxy/mux"
 	"mediaproxy/plane"
 )
@@ -46,6 +47,9 @@ func (r *packetRate) UnmarshalText(text []byte) error {
 func (s *serveCmd) Run(ctx context.Context) error {
 	log := s.Logging.logger()
 	defer s.Logging.flush()
+	if s.State.inRedis() {
+		s.Web.bind.Control = vip.Freebind // --http may be on the address that moves
+	}
 	web, err := s.Web.listen(ctx, log)
 	if err != nil {
 		return err

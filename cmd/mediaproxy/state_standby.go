@@ -16,6 +16,9 @@ import (
 
 // serveInTurns serves whenever this host has the media address, and follows Redis otherwise.
 func (s *serveCmd) serveInTurns(ctx context.Context, web *web, log *slog.Logger) error {
+	if err := s.readSIPFiles(); err != nil {
+		return err
+	}
 	addrs := s.movingAddresses()
 	address, err := vip.Watch(ctx, addrs)
 	if err != nil {
@@ -57,6 +60,19 @@ func (s *serveCmd) serveInTurns(ctx context.Context, web *web, log *slog.Logger)
 		}
 		web.wait(string(standby.Following))
 	}
+}
+
+// readSIPFiles finds now the faults that would otherwise wait for the takeover.
+func (s *serveCmd) readSIPFiles() error {
+	if !s.Signalling.Addr.IsValid() {
+		return nil
+	}
+	if s.Config == "" {
+		return errors.New("--sip needs a --config file with an mcptt section")
+	}
+	_, tlsErr := s.Signalling.tlsConfig()
+	_, err := readService(s.Config)
+	return errors.Join(tlsErr, err)
 }
 
 // movingAddresses are those that must be on this host before it can serve.

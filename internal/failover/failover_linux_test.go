@@ -49,6 +49,7 @@ func TestCallsOutlive(t *testing.T) {
 		{"the host", testDeadHost},
 		{"the host and Redis", testDeadHostAndRedis},
 		{"a moved address", testMovedAddress},
+		{"a move of the API's address", testMovedAPI},
 	} {
 		t.Run(c.name, func(t *testing.T) { c.test(t, program) })
 	}

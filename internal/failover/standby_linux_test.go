@@ -1,9 +1,11 @@
 package failover
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"syscall"
 	"testing"
 	"time"
@@ -132,4 +134,28 @@ func testMovedAddress(t *testing.T, program string) {
 		n.Stop()
 		must(t, n.Wait())
 	}
+}
+
+func testMovedAPI(t *testing.T, program string) {
+	ctx := within(t, 2*time.Minute)
+	s := newSite(ctx, t, launch.Config{Program: program, FastPath: launch.Go})
+	n := s.Nodes[0]
+	n.Kill()
+	go func() {
+		bound := func() error {
+			if sockets, _ := os.ReadFile("/proc/thread-self/net/tcp"); !bytes.Contains(sockets, fmt.Appendf(nil, ":%04X 00000000:0000 0A", 7381)) {
+				return errors.New("it does not listen")
+			}
+			return nil
+		}
+		if Await(ctx, func(context.Context) error { return n.End.Do(bound) }) == nil {
+			_ = s.SetAddress(n.End, Media, true) // else the proxy never serves
+		}
+	}()
+	p, err := launch.Serve(ctx, launch.Config{
+		Program: program, Host: n.End.Host, Media: Media, Low: 20000, High: 29999, FastPath: launch.Go,
+		HTTPIP: Media, HTTPPort: 7381, State: "redis://" + s.redisAddress(),
+	})
+	must(t, err)
+	p.Kill()
 }

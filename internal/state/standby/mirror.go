@@ -55,6 +55,7 @@ func (m *mirror) catchUp(ctx context.Context, s server, h head) error {
 // those changes puts right.
 func (m *mirror) reload(ctx context.Context, s server, from position) error {
 	fresh := mirror{records: change.Set{}, at: from}
+	replayed := time.Now()
 	for cursor, more := uint64(0), true; more; more = cursor != 0 {
 		page, err := bounded(ctx, func(ctx context.Context) (page []string, err error) {
 			page, cursor, err = s.client.HScan(ctx, s.records(), cursor, "", pageLength).Result()
@@ -66,19 +67,27 @@ func (m *mirror) reload(ctx context.Context, s server, from position) error {
 		for ; len(page) >= 2; page = page[2:] {
 			fresh.records[page[0]] = []byte(page[1])
 		}
+		// On a slow link the stream would otherwise be trimmed before the end.
+		if cursor == 0 || time.Since(replayed) > retention/5 {
+			if err := fresh.replayAll(ctx, s); err != nil {
+				return err
+			}
+			replayed = time.Now()
+		}
 	}
+	*m = fresh
+	return nil
+}
+
+func (m *mirror) replayAll(ctx context.Context, s server) error {
 	h, err := s.look(ctx)
 	if err != nil {
 		return err
 	}
-	if !h.intact || from.after(h.at) {
+	if !h.intact || m.at.after(h.at) {
 		return errMoved
 	}
-	if err := fresh.replay(ctx, s, h.at); err != nil {
-		return err
-	}
-	*m = fresh
-	return nil
+	return m.replay(ctx, s, h.at)
 }
 
 func (m *mirror) replay(ctx context.Context, s server, to position) error {
