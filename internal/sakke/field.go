@@ -13,7 +13,8 @@ const (
 
 // element is a number modulo p in Montgomery form, least significant limb
 // first. Its arithmetic has no branch or index that depends on a value, which
-// math/big cannot promise.
+// math/big cannot promise. The inner loops touch only their callers' copies,
+// and are hidden from the race detector, which slows them many times over.
 type element [limbs]uint64
 
 var (
@@ -50,6 +51,8 @@ func (x element) bytes() []byte {
 }
 
 // take sets x to y if bit is 1, and leaves it if bit is 0.
+//
+//go:norace
 func (x *element) take(y *element, bit uint64) {
 	for i := range x {
 		x[i] ^= -bit & (x[i] ^ y[i])
@@ -66,6 +69,8 @@ func (x element) zero() uint64 {
 }
 
 // reduce brings a number below 2p, whose top bit is carry, below p.
+//
+//go:norace
 func (x *element) reduce(carry uint64) {
 	var (
 		less   element
@@ -77,6 +82,7 @@ func (x *element) reduce(carry uint64) {
 	x.take(&less, carry|(borrow^1))
 }
 
+//go:norace
 func (x element) add(y element) element {
 	var carry uint64
 	for i := range x {
@@ -86,6 +92,7 @@ func (x element) add(y element) element {
 	return x
 }
 
+//go:norace
 func (x element) sub(y element) element {
 	var borrow, carry uint64
 	for i := range x {
@@ -101,6 +108,7 @@ func (x element) twice() element  { return x.add(x) }
 func (x element) thrice() element { return x.add(x).add(x) }
 func (x element) square() element { return x.mul(x) }
 
+//go:norace
 func (x element) mul(y element) element {
 	var (
 		wide  [2 * limbs]uint64
@@ -118,6 +126,8 @@ func (x element) mul(y element) element {
 
 // addProduct adds y times n to x, and returns the limb that overflows. Four
 // limbs a turn let the additions run as chains of carries.
+//
+//go:norace
 func (x *element) addProduct(y *element, n uint64) (over uint64) {
 	for i := 0; i <= limbs-4; i += 4 {
 		h0, l0 := bits.Mul64(y[i], n)
