@@ -85,7 +85,7 @@ func reload(function *sip.Function, path string, log *slog.Logger) {
 	log.Info("reloaded", "file", path, "users", len(service.Users), "groups", len(service.Groups))
 }
 
-// readService reads the mcptt section. Its key file is found from the
+// readService reads the mcptt section. Its key files are found from the
 // configuration's own folder.
 func readService(path string) (sip.Config, error) {
 	file, err := config.Read(path)
@@ -97,8 +97,10 @@ func readService(path string) (sip.Config, error) {
 		return sip.Config{}, fmt.Errorf(`%s has no %s section; "mediaproxy lab init" writes one`, path, serviceKey)
 	}
 	service, err := config.Section[sip.Config](file, entry)
-	if key := &service.Tokens.KeyFile; *key != "" && !filepath.IsAbs(*key) {
-		*key = filepath.Join(filepath.Dir(path), *key)
+	for _, key := range []*string{&service.Tokens.KeyFile, &service.Protection.KeyFile} {
+		if *key != "" && !filepath.IsAbs(*key) {
+			*key = filepath.Join(filepath.Dir(path), *key)
+		}
 	}
 	return service, err
 }

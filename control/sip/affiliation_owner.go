@@ -52,6 +52,9 @@ func (f *Function) ownerAnswered(group string, asked mcxml.Tuple, accepted bool)
 
 // publishAsOwner takes such a publication for a group of ours (clause 9.2.2.3.3).
 func (f *Function) publishAsOwner(r *request) error {
+	if err := r.checkServer(r.info.CallingUser); err != nil {
+		return err
+	}
 	doc, expires, err := r.readPresence()
 	if err != nil {
 		return err

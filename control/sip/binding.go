@@ -3,6 +3,7 @@ package sip
 import (
 	"cmp"
 	"errors"
+	"reflect"
 	"slices"
 	"time"
 
@@ -23,7 +24,7 @@ func (f *Function) sender(r *request) (best client, found bool) {
 			} else if c.Source == r.Source {
 				fit = 1
 			}
-			if c.live() && r.service.serves(c.User) && (fit > rank || fit == rank && c.ID < best.ID) {
+			if c.live() && r.service.serves(c.User) && r.mayBe(c) && (fit > rank || fit == rank && c.ID < best.ID) {
 				best, rank = c, fit
 			}
 		}
@@ -41,6 +42,9 @@ func (f *Function) authorise(r *request, info mcxml.Info, selected *int) (string
 	user := sipstack.Identity(t.User())
 	if err == nil && !r.service.serves(user) {
 		err = errors.New("the token names no user of this server")
+	}
+	if k := r.proof.key; err == nil && k != nil && k.name != user {
+		err = errors.New("the key is not that of the token's user")
 	}
 	if err == nil {
 		if f.atLimit(r.service, user, info.ClientID, selected) {
@@ -77,17 +81,20 @@ func (f *Function) bind(r *request, user, id, impu string, selected *int) (clien
 			return client{}, err
 		}
 	}
-	for _, other := range f.clients.find(refIMPU, impu) {
-		if other.User != user { // an identity stands for one user at a time
-			f.changeClient(other.key(), nil)
-		}
-	}
 	c, found := f.clients.get(clientKey(user, id))
 	if found && !c.live() {
 		f.changeClient(c.key(), nil)
 		c = client{}
 	}
 	c.User, c.ID, c.IMPU = user, id, impu
+	if err := r.takeKeys(&c, true); err != nil {
+		return client{}, err
+	}
+	for _, other := range f.clients.find(refIMPU, impu) {
+		if other.User != user { // an identity stands for one user at a time
+			f.changeClient(other.key(), nil)
+		}
+	}
 	c.heard(r)
 	if l, found := f.locate(c); found {
 		c.Device = l.Device
@@ -127,13 +134,20 @@ func (f *Function) changeClient(key string, after *client) {
 }
 
 // reviewClients applies a new configuration to the clients that are logged in.
-// It takes service and affiliations away, but no call.
+// It takes service and affiliations away, but no call, unless a client is left
+// without the key that it needs.
 func (f *Function) reviewClients() {
 	f.binding.Lock()
 	defer f.binding.Unlock()
 	s := f.service.Load()
 	for _, c := range f.clients.filter(everything) {
-		before := c.Groups
+		before, keys := c.Groups, c.Keys
+		if !s.reviewKeys(&c) {
+			f.changeClient(c.key(), nil)
+			continue
+		} else if keys != nil && !reflect.DeepEqual(keys.CSK, c.Keys.CSK) {
+			f.clients.commit(c.key(), &c)
+		}
 		c.Groups = slices.DeleteFunc(slices.Clone(before), func(a mcxml.Affiliation) bool { return !s.admits(a.Group, c.User) })
 		if len(c.Groups) < len(before) {
 			f.clients.commit(c.key(), &c)
@@ -144,6 +158,7 @@ func (f *Function) reviewClients() {
 		}
 	}
 	f.reviewAliases(s)
+	f.rekey(f.members.filter(everything), f.preSessions.filter(everything), func() {})
 }
 
 // locate returns the registration through which a client is reached: the one

@@ -18,8 +18,9 @@ type Config struct {
 	// OutboundProxy is the SIP URI through which new requests are sent.
 	OutboundProxy string `json:"outbound_proxy"`
 	// Trusted lists the addresses and prefixes that may send us requests.
-	Trusted []string `json:"trusted"`
-	Tokens  Tokens   `json:"tokens"`
+	Trusted    []string   `json:"trusted"`
+	Tokens     Tokens     `json:"tokens"`
+	Protection Protection `json:"protection"`
 
 	MaxAuthorizations int `json:"max_authorizations"` // clients per user
 	MaxCalls          int `json:"max_calls"`          // priority calls may exceed it
@@ -48,11 +49,42 @@ type Tokens struct {
 	JWKSURL string `json:"jwks_url"`
 }
 
+// Protection says which hops are protected, and with what. The protections are
+// named confidentiality, integrity and floor.
+type Protection struct {
+	// Require lists those that every client must use, and every server that is not in Servers.
+	Require []string `json:"require"`
+	// KeyFile holds our keys from the key server. With it, clients may upload theirs.
+	KeyFile          string `json:"key_file"`
+	UploadsPerSecond int    `json:"uploads_per_second"`
+	// ClearFloor leaves the floor control of clients that have a key unprotected.
+	ClearFloor bool     `json:"clear_floor"`
+	Servers    []Server `json:"servers"`
+}
+
+// Server is the protection of the hop to another server.
+type Server struct {
+	PSI string   `json:"psi"`
+	SPK *Key     `json:"spk"`
+	Use []string `json:"use"` // nil means every protection, if there is a key
+}
+
+// Key is a provisioned key, in hex.
+type Key struct {
+	ID   string `json:"id"`   // 4 bytes
+	Key  string `json:"key"`  // 16 bytes
+	Rand string `json:"rand"` // optional: for the derivation of SRTCP keys
+}
+
+// String keeps the key out of logs.
+func (k Key) String() string { return "key " + k.ID }
+
 // User is an MCPTT user. It has either the one profile that it embeds, or Profiles.
 type User struct {
 	ID string `json:"id"`
 	// Server is the PSI of the participating function, if another server serves the user.
 	Server string `json:"server"`
+	CSK    *Key   `json:"csk"` // its client-server key, unless its clients upload theirs
 	Profile
 	Profiles []Profile `json:"profiles"`
 }

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
+	"golang.org/x/time/rate"
 
 	"mediaproxy/control"
 	"mediaproxy/internal/mcxml"
@@ -53,6 +54,7 @@ type Function struct {
 	pending atomic.Int32
 	store   state.Store // nil keeps nothing
 	metrics *metrics
+	uploads uploads
 	records
 
 	// binding is held from reading a client or a location to committing its change.
@@ -78,7 +80,7 @@ func Start(media control.API, config Config, options Options) (*Function, error)
 		store: options.Store, started: time.Now(),
 		backlogs: map[string]*backlog{}, sessions: map[control.CallID]*session{},
 	}
-	f.metrics = newMetrics(f)
+	f.metrics, f.uploads.limit = newMetrics(f), rate.NewLimiter(1, 1)
 	f.notifier.crew, f.crew.report = &f.crew, f.reportPanic
 	for i := range f.lanes {
 		f.lanes[i].crew, f.lanes[i].open = &f.crew, map[control.SessionID]*proposal{}
@@ -142,6 +144,13 @@ func (f *Function) configure(config Config) error {
 	if old := f.service.Load(); old != nil && s.Tokens.JWKSURL != "" && s.Tokens == old.Tokens {
 		s.keys = old.keys // the issuer may be out of reach just now
 	}
+	if s.identity != nil {
+		if _, _, err := s.identity.KeysAt(time.Now()); err != nil {
+			f.log.Warn("no client can upload a key", "file", s.Protection.KeyFile, "why", err.Error())
+		}
+	}
+	f.uploads.limit.SetLimit(rate.Limit(s.Protection.UploadsPerSecond))
+	f.uploads.limit.SetBurst(s.Protection.UploadsPerSecond)
 	f.service.Store(s)
 	return nil
 }

@@ -13,6 +13,7 @@ type invitee struct {
 	member
 	list     mcxml.List
 	auto     bool
+	keyed    bool   // its client has a key, which no other could use
 	shared   bool   // several clients are reached this way
 	replaces string // as in party
 }
@@ -28,7 +29,7 @@ func serverInvitee(s *service, user, uri string) invitee {
 // there already: an IMS core rings every device of a public identity.
 func (f *Function) addClient(s *service, invitees []invitee, c client) []invitee {
 	target, nat := f.reach(s, c)
-	in := invitee{auto: c.Settings.AutoAnswer, member: member{
+	in := invitee{auto: c.Settings.AutoAnswer, keyed: c.Keys != nil, member: member{
 		Dialog: sipstack.Dialog{RemoteURI: c.IMPU, Target: target}, User: c.User, peer: peer{Client: c.key()},
 		Settings: control.LegSettings{Multiplex: c.Settings.Multiplex},
 	}}
@@ -36,7 +37,7 @@ func (f *Function) addClient(s *service, invitees []invitee, c client) []invitee
 		in.Settings.SourceIP = target.Flow.Host
 	}
 	for i, other := range invitees {
-		if other.Target.URI == target.URI && other.Target.Flow == target.Flow {
+		if !in.keyed && !other.keyed && other.Target.URI == target.URI && other.Target.Flow == target.Flow {
 			invitees[i].Settings.Multiplex = other.Settings.Multiplex && in.Settings.Multiplex
 			invitees[i].auto, invitees[i].shared = other.auto && in.auto, true
 			return invitees
@@ -82,7 +83,7 @@ func (s *session) inviteOnDemand(in invitee) {
 // offerTo gives a party a new leg, and returns our offer for it.
 func (s *session) offerTo(p *party) (offer string, err error) {
 	p.Leg = s.newLeg()
-	if _, err = s.f.media.PutLeg(s.f.ctx, s.ID, p.Leg, p.Settings); err != nil {
+	if _, err = s.f.media.PutLeg(s.f.ctx, s.ID, p.Leg, s.keyed(p)); err != nil {
 		return "", err
 	}
 	if s.Role == control.Participating {

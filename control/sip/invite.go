@@ -41,7 +41,7 @@ func (f *Function) requester(r *request) (requester, error) {
 	if user == nil || user.Server == "" {
 		return requester{}, notAllowed("the calling user being unknown to the controlling function")
 	}
-	return requester{user: user.ID, server: sipstack.Identity(user.Server), profile: user.profile(nil)}, nil
+	return requester{user: user.ID, server: sipstack.Identity(user.Server), profile: user.profile(nil)}, r.checkServer(user.ID)
 }
 
 // attempt is an INVITE or a REFER that starts a call or joins one.

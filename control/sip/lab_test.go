@@ -146,8 +146,8 @@ func newLab(t testing.TB, changes ...func(*setup)) *lab {
 	}
 	t.Cleanup(func() {
 		l.Close()
-		if text := l.logged.String(); strings.Contains(text, "level=ERROR") || strings.Contains(text, "eyJ") {
-			t.Errorf("the log has an error or a token:\n%.4000s", text)
+		if text := l.logged.String(); strings.Contains(text, "level=ERROR") || strings.Contains(text, "eyJ") || strings.Contains(text, secretMark) {
+			t.Errorf("the log has an error, a token or a key:\n%.4000s", text)
 		}
 	})
 	return l

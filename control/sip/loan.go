@@ -94,12 +94,12 @@ func (s *session) sessionEvent(p *party, event control.Event) {
 // sendConnect tells a party of the call, and lets its media pass.
 func (s *session) sendConnect(p *party) error {
 	p.connect.Identity, p.connect.Group = s.f.identityURI(p.Session, s.Identity), s.Group
-	if err := s.f.media.Connect(s.f.ctx, s.ID, p.Leg, p.connect); err != nil {
-		return err
-	}
+	connect := p.connect
 	p.Connected, p.connect = true, control.Connect{}
-	s.save(p)
-	return nil
+	if s.save(p); p.Stage == joined { // it stands for a 200
+		s.f.settle()
+	}
+	return s.f.media.Connect(s.f.ctx, s.ID, p.Leg, connect)
 }
 
 // leave takes out a party that has left by itself. r is its REFER, if it sent one.

@@ -14,6 +14,7 @@ import (
 // metrics have labels from short lists of ours, so that no peer can add a series.
 type metrics struct {
 	responses *prometheus.CounterVec
+	uploads   *prometheus.CounterVec
 	panics    prometheus.Counter
 	all       []prometheus.Collector
 	registry  prometheus.Registerer
@@ -29,10 +30,11 @@ func newMetrics(f *Function) *metrics {
 	m := &metrics{
 		responses: prometheus.NewCounterVec(opts("responses_total", "Final SIP responses, sent or received. A time-out counts as a 408 received."),
 			[]string{"direction", "method", "code"}),
-		panics: prometheus.NewCounter(opts("panics_total", "Panics that ended one SIP request or call.")),
+		uploads: prometheus.NewCounterVec(opts("key_uploads_total", "Client-server keys that were accepted, refused or limited."), []string{"result"}),
+		panics:  prometheus.NewCounter(opts("panics_total", "Panics that ended one SIP request or call.")),
 	}
 	m.all = []prometheus.Collector{
-		m.responses, m.panics,
+		m.responses, m.uploads, m.panics,
 		gauge("registrations", "Registered contacts.", f.locations.size),
 		gauge("clients", "Clients that are logged in, or affiliated through another server.", f.clients.size),
 		gauge("calls", "Calls that SIP controls.", f.calls.size),

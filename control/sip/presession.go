@@ -48,7 +48,7 @@ func (f *Function) establish(r *request) error {
 	}
 	f.onSession(ps.id(), func(l *lane) {
 		r.attend(func() {
-			_, err := f.media.PutSession(f.ctx, ps.id(), f.sessionSettings(ps))
+			err := f.putSession(&ps)
 			if err == nil {
 				err = f.answerSession(l, ps.id(), r, sipstack.Response(200))
 			}
@@ -94,11 +94,6 @@ func (f *Function) saveSession(ps preSession) {
 
 func (ps preSession) heardDirectly() bool {
 	return ps.Target.Flow != (sipstack.Hop{}) && len(ps.Target.Routes) == 0
-}
-
-func (f *Function) sessionSettings(ps preSession) control.LegSettings {
-	c, _ := f.clients.get(ps.Client)
-	return control.LegSettings{User: c.User, SourceIP: ps.SourceIP, MaxPriority: f.service.Load().profileOf(c).MaxPriority}
 }
 
 // introduceSession returns the headers of each INVITE and each 200 of ours. The

@@ -161,7 +161,7 @@ func (f *Function) sessionSDP(id control.SessionID) (string, error) {
 func (f *Function) negotiate(ps *preSession, text string) (string, error) {
 	if host := ps.Target.Flow.Host; ps.heardDirectly() && ps.SourceIP != host {
 		ps.SourceIP = host
-		if _, err := f.media.PutSession(f.ctx, ps.id(), f.sessionSettings(*ps)); err != nil {
+		if err := f.putSession(ps); err != nil {
 			return "", err
 		}
 	}

@@ -215,6 +215,9 @@ func (s *session) choose(winner *party, response *sipstack.Message, b bodies, an
 			s.Scope, parts = pair(caller.User, winner.User), mcxml.Parts{mcxml.Info{CalledParty: winner.User}.Part()}
 			s.recordEmergency(caller.request.info)
 		}
+		if s.Info.CalledAlias != "" {
+			parts = mcxml.Parts{mcxml.Info{CalledParty: winner.User, CalledAlias: s.Info.CalledAlias}.Part()}
+		}
 		if limit := caller.request.service.MaxPrivateCall; limit > 0 {
 			s.Ends = time.Now().Add(duration(limit))
 		}

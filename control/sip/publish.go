@@ -67,8 +67,8 @@ func (f *Function) publishSettings(r *request) error {
 			return errEntityTag
 		}
 		c, err = f.bind(r, user, r.info.ClientID, ids[0], settings.Profile)
-	} else {
-		c, err = f.publisher(r, client.holdsSettings)
+	} else if c, err = f.publisher(r, client.holdsSettings); err == nil {
+		err = r.takeKeys(&c, false)
 	}
 	if err != nil {
 		return err
@@ -90,7 +90,7 @@ func (f *Function) publishSettings(r *request) error {
 		}
 	}
 	f.changeClient(c.key(), &c)
-	r.respond(f.withDevices(response, user))
+	f.rekeyClient(c.key(), func() { r.respond(f.withDevices(response, user)) })
 	return nil
 }
 

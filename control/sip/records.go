@@ -62,6 +62,8 @@ type client struct {
 
 	AliasesTag string
 	AliasPID   string
+
+	Keys *clientKeys // nil if it has none
 }
 
 func clientKey(user, id string) string { return user + " " + id }
@@ -150,6 +152,7 @@ type member struct {
 	Key      keying // its latest, in a private call that we control
 	Rekeyed  bool   // that is not the one with which the call began
 	KeyOwed  bool   // it has yet to hear of the other end's new key
+	FloorKey keyMark
 	timing
 	// Session is set if it takes part through a pre-established session. Its
 	// dialog then holds only a tag to name it by, and the client's URI.
@@ -214,6 +217,7 @@ type preSession struct {
 	timing
 	Client   string
 	SourceIP string
+	FloorKey keyMark
 	Origin   origin // empty until it has been answered
 	Offering bool   // as in member
 }

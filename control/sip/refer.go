@@ -57,7 +57,7 @@ func (f *Function) refer(r *request) error {
 	case target != "" && (strings.TrimSpace(callID) != ps.CallID || local != ps.LocalTag || remote != ps.RemoteTag):
 		return errNoDialog
 	}
-	if c, _ := f.clients.get(ps.Client); !slices.Contains(r.identities(), c.IMPU) {
+	if c, _ := f.clients.get(ps.Client); !slices.Contains(r.identities(), c.IMPU) || !r.mayBe(c) {
 		return errNotYours
 	}
 	return f.referIn(r, ps)
@@ -142,7 +142,7 @@ func (a *attempt) readReferral(to string, session control.Session) error {
 		return err
 	}
 	for _, entry := range slices.Backward(entries) { // the first has the last word
-		if a.bodies, err = bodiesOf(entry.Parts); err != nil {
+		if a.bodies, err = a.openEntry(entry.Parts); err != nil {
 			return err
 		}
 		if len(entries) > 1 && a.info.SessionType != mcxml.FirstToAnswer {

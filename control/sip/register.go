@@ -28,7 +28,7 @@ func (f *Function) register(r *request) error {
 	for _, l := range wanted {
 		until = later(until, l.Expires)
 	}
-	var user string
+	var user, bound string
 	if info.AccessToken != "" && time.Now().Before(until) {
 		if user, err = f.authorise(r, info, nil); err != nil {
 			return err
@@ -52,6 +52,7 @@ func (f *Function) register(r *request) error {
 		}
 		c.Expires = later(c.Expires, until)
 		f.changeClient(c.key(), &c)
+		bound = c.key()
 	}
 	for _, c := range f.clients.find(refIMPU, impu) {
 		// A registration that is refreshed keeps up the binding that it made.
@@ -68,7 +69,7 @@ func (f *Function) register(r *request) error {
 	for _, l := range f.locations.find(refIMPU, impu) {
 		response.Add("Contact", "<"+l.Contact+">;expires="+decimal(secondsUntil(l.Expires)))
 	}
-	r.respond(f.withDevices(response, user))
+	f.rekeyClient(bound, func() { r.respond(f.withDevices(response, user)) })
 	return nil
 }
 
@@ -88,7 +89,7 @@ func (r *request) clientRegister() (*sipstack.Message, mcxml.Info, error) {
 			return nil, r.info, badBody(mcxml.TypeSIP, err)
 		}
 		if inner.IsRequest() { // the core may add its own response
-			b, err := readBodies(inner)
+			b, err := r.unwrap(inner)
 			return inner, b.info, err
 		}
 	}

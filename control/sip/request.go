@@ -30,6 +30,8 @@ type request struct {
 	*sipstack.Message
 	f        *Function
 	peer     peer // who sent it, as far as its dialog or its key says
+	inDialog bool
+	proof    proof
 	tx       *sipstack.ServerTx
 	service  *service  // as it was when the request came
 	referral *referral // nil unless it is a REFER for a call
@@ -48,13 +50,22 @@ func (b bodies) only(kind mcxml.MediaType) mcxml.Parts {
 	return slices.DeleteFunc(slices.Clone(b.parts), func(p mcxml.Part) bool { return p.Type != kind })
 }
 
-func readBodies(m *sipstack.Message) (b bodies, err error) {
+func split(m *sipstack.Message) (mcxml.Parts, error) {
 	if coding := m.Token("Content-Encoding"); coding != "" && coding != "identity" {
-		return b, refuse(415, "the body must not be compressed", header("Accept-Encoding", "identity"))
+		return nil, refuse(415, "the body must not be compressed", header("Accept-Encoding", "identity"))
 	}
 	parts, err := mcxml.Split(m.Get("Content-Type"), m.Body)
 	if err != nil {
-		return b, malformed("%v", err)
+		return nil, malformed("%v", err)
+	}
+	return parts, nil
+}
+
+// readBodies reads a response or an ACK, which is in clear by now.
+func readBodies(m *sipstack.Message) (bodies, error) {
+	parts, err := split(m)
+	if err != nil {
+		return bodies{}, err
 	}
 	return bodiesOf(parts)
 }
@@ -79,7 +90,7 @@ func bodiesOf(parts mcxml.Parts) (b bodies, err error) {
 func (f *Function) serve(tx *sipstack.ServerTx, from *peer, handle func(*request) error) {
 	r := &request{Message: tx.Request, f: f, tx: tx, service: f.service.Load()}
 	if from != nil {
-		r.peer = *from
+		r.peer, r.inDialog = *from, true
 	}
 	r.attend(func() { f.read(r, handle) })
 }
@@ -99,7 +110,7 @@ func (r *request) attend(work func()) {
 func (f *Function) read(r *request, handle func(*request) error) {
 	unsupported := slices.DeleteFunc(r.List("Require"), func(tag string) bool { return slices.Contains(extensions, strings.ToLower(tag)) })
 	var err error
-	r.bodies, err = readBodies(r.Message)
+	r.bodies, err = r.unwrap(r.Message)
 	switch {
 	case r.Method == "BYE": // a hang-up counts whatever else is wrong with it
 		if err != nil {

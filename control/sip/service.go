@@ -39,6 +39,7 @@ type service struct {
 	users   map[string]*User
 	groups  map[string]*group
 	aliases map[string]*Alias
+	protection
 	unknown []string // permissions that have no effect here
 }
 
@@ -81,6 +82,7 @@ func newService(config Config) (*service, error) {
 	s.indexUsers(c)
 	s.indexGroups(c)
 	s.indexAliases(c)
+	s.indexKeys(c)
 	return s, errors.Join(c.faults...)
 }
 

@@ -123,7 +123,9 @@ func (s *session) move(p *party, to stage) {
 		s.f.members.commit(p.LocalTag, nil)
 	} else {
 		s.parties[p.Leg] = p
-		s.save(p)
+		if s.save(p); from == gone {
+			s.rekeyLeg(p) // a change of key may have missed it, as it had no record yet
+		}
 	}
 	if s.group != nil && (from == joined || to == joined) {
 		s.f.notify(ref{refCall, string(s.ID)})
@@ -190,7 +192,7 @@ func (s *session) admit(a *attempt, policy *control.FloorPolicy, class control.P
 		p.Settings.SourceIP = a.Peer.String()
 	}
 	s.describe(p, a.service)
-	settings := control.CallSettings{Role: s.Role, Priority: class, Floor: policy, Legs: map[control.LegID]control.LegSettings{p.Leg: p.Settings}}
+	settings := control.CallSettings{Role: s.Role, Priority: class, Floor: policy, Legs: map[control.LegID]control.LegSettings{p.Leg: s.keyed(p)}}
 	if _, err := s.f.media.PutCall(s.f.ctx, s.ID, settings); err != nil {
 		return nil, err
 	}

@@ -214,6 +214,7 @@ func FuzzXML(f *testing.F) {
 	for _, part := range (Parts{presence.Part(), aliases.Part(), settings.Part(), List{referral.URI()}.Part(), fullInfo.Part()}) {
 		f.Add(part.Data)
 	}
+	f.Add([]byte("<presence><tuple><status><take-over>true</take-over><affiliation/></status></tuple></presence>"))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		stable(t, data, ParseInfo)
 		stable(t, data, ParsePresence)

@@ -78,9 +78,6 @@ func ParsePresence(data []byte) (Presence, error) {
 		PID:     r.id("<p-id>", root.child("p-id", affiliationSpace).text()),
 		Aliases: root.uses(aliasSpace) || root.declares(aliasSpace) && !root.declares(affiliationSpace) && !root.uses(affiliationSpace),
 	}
-	if p.Aliases {
-		p.PID = r.id("<p-id-fa>", root.child("p-id-fa", aliasSpace).text())
-	}
 	for _, element := range root.all("tuple") {
 		tuple := Tuple{ID: r.id("a tuple's id", element.attr("id"))}
 		for _, a := range element.child("status").all("affiliation", affiliationSpace) {
@@ -98,7 +95,14 @@ func ParsePresence(data []byte) (Presence, error) {
 			})
 		}
 		tuple.TakeOver = r.flag("take-over", element.child("status").child("take-over", aliasSpace).text()) == True
+		p.Aliases = p.Aliases || tuple.TakeOver
 		p.Tuples = append(p.Tuples, tuple)
+	}
+	if p.Aliases { // which a body without namespaces shows only by its elements
+		p.PID = r.id("<p-id-fa>", root.child("p-id-fa", aliasSpace).text())
+		for i := range p.Tuples {
+			p.Tuples[i].Affiliations = nil
+		}
 	}
 	return p, r.err
 }

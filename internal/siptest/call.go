@@ -11,6 +11,8 @@ import (
 	"mediaproxy/internal/sipstack"
 )
 
+var pcma = handset.Codec{Type: 8, Name: "PCMA", Rate: 8000}
+
 // Call is a phone's end of a call.
 type Call struct {
 	*Phone
@@ -25,7 +27,7 @@ type Call struct {
 // NewCall prepares a call to a URI, or the answer to one.
 func (p *Phone) NewCall(uri string) *Call {
 	p.t.Helper()
-	media, err := handset.New(p.host, p.Addr.Addr(), handset.Codec{Type: 8, Name: "PCMA", Rate: 8000})
+	media, err := handset.New(p.host, p.Addr.Addr(), pcma)
 	if err != nil {
 		p.t.Fatal(err)
 	}
