@@ -144,7 +144,7 @@ func (t *change) reclaim(e edit) error {
 }
 
 // syncKeys counts the users of keys, and carries the index over a re-keying
-// (RFC 3711 §3.4).
+// (RFC 3711 §3.4), unless that would leave the new key half used up.
 func (t *change) syncKeys(e edit) {
 	was, is := e.before.Keys, e.leg.Keys
 	if was == is {
@@ -155,7 +155,7 @@ func (t *change) syncKeys(e edit) {
 	}
 	if is != nil && was.current() != is.Current {
 		var least srtcp.Index
-		if was != nil {
+		if was != nil && was.Current.ledger.position() < srtcp.MaxIndex/2 {
 			least = was.Current.ledger.position()
 		}
 		is.Current.ledger.resume(least)

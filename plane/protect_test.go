@@ -239,6 +239,21 @@ func TestALegIsRekeyedInMidCall(t *testing.T) {
 	b.expect(floor.Request)
 }
 
+func TestAKeyThatIsUsedUpIsCuredByAnother(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	old, next := r.cipher(1), r.cipher(2)
+	a, b := r.protectedRelay("c", old, r.peer().end())
+	must(r.plane.ledgers.key(must(keyMaterial(*old.key))(t), present()))(t).ledger.resume(srtcp.MaxIndex)
+	b.say(b.message(floor.Idle))
+	r.dropped(mux.DropSendFailed, 1)
+	_, err := r.plane.PutLeg(r.ctx, "other", "a", control.LegSettings{FloorKey: old.key})
+	r.refused(err, control.ErrInvalid, "used up")
+	r.set("c", "a", control.LegSettings{FloorKey: next.key})
+	b.say(b.message(floor.Idle))
+	next.expect(a, floor.Idle)
+}
+
 func TestOneProtectedDatagramServesOnlyTheLegsOfItsKey(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
