@@ -52,6 +52,7 @@ linters:
           deny:
             - {pkg: mediaproxy/ebpf, desc: cmd plugs the offload in}
             - {pkg: mediaproxy/control/, desc: plane knows no front end}
+            - {pkg: mediaproxy/internal/state/, desc: cmd plugs the store in}
         control:
           files: ["**/control/**", "!$test"]
           deny:
