@@ -54,10 +54,10 @@ func (s *Server) move(from, to *call) error {
 			old = from.settings(was)
 		}
 		if settings := to.settings(p); settings != old {
-			switch { // the plane keeps a key that is left out
-			case settings.FloorKey == old.FloorKey:
+			switch settings.FloorKey { // the plane keeps a key that is left out
+			case old.FloorKey:
 				settings.FloorKey = nil
-			case settings.FloorKey == nil:
+			case nil:
 				settings.FloorKey = &control.FloorKey{}
 			}
 			if _, err := s.media.PutLeg(s.ctx, to.Name, p.Leg, settings); err != nil {

@@ -15,7 +15,7 @@ import (
 // A stored call is a byte with the format's version, then JSON. Its key is the Call-ID.
 const (
 	table         state.Table = "ng.calls"
-	formatVersion             = 1
+	formatVersion byte        = 1
 )
 
 // text is bytes from a SIP message, which JSON would alter unless they were UTF-8.
