@@ -18,6 +18,7 @@ type device struct {
 	up                 bool
 	loopback, ethernet bool
 	queues, mostQueues int
+	queueKind          string // as ethtool -L names it
 	missed             uint64 // for want of room in the receive ring
 	qdiscs             []qdisc
 }
@@ -67,7 +68,7 @@ func (e *exam) checkReceiving(d device) {
 	case e.steers(d.name):
 		e.ok(check, "%s has 1, which RPS spreads over cores", d.name)
 	case possible > 1:
-		e.add(check, Warn, fmt.Sprintf("ethtool -L %s combined %d", d.name, possible), "%s uses 1 of %d, so one core of %d forwards everything", d.name, d.mostQueues, e.cpus)
+		e.add(check, Warn, fmt.Sprintf("ethtool -L %s %s %d", d.name, d.queueKind, possible), "%s uses 1 of %d, so one core of %d forwards everything", d.name, d.mostQueues, e.cpus)
 	default:
 		e.add(check, Warn, fmt.Sprintf("echo %x > /sys/class/net/%s/queues/rx-0/rps_cpus", uint64(1)<<min(e.cpus, 32)-1, d.name),
 			"%s has 1, so one core of %d forwards everything", d.name, e.cpus)

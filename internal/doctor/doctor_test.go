@@ -19,7 +19,7 @@ func sound() *exam {
 		root:    fstest.MapFS{}, cpus: 4,
 		live: live{
 			pins: pinPlace{path: "/sys/fs/bpf", onBPF: true, owner: "999"},
-			devices: []device{{name: "eth0", driver: "ice", addr: addr, up: true, ethernet: true, queues: 4, mostQueues: 8,
+			devices: []device{{name: "eth0", driver: "ice", addr: addr, up: true, ethernet: true, queues: 4, mostQueues: 8, queueKind: "combined",
 				qdiscs: []qdisc{{kind: "mq"}, {kind: "fq_codel", limit: 10240}}}},
 		},
 	}

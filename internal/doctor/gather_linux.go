@@ -39,7 +39,7 @@ func gather(s Subject) live {
 			name: name, addr: addr, driver: nic.Driver(name), up: attrs.RawFlags&unix.IFF_LOWER_UP != 0,
 			loopback: attrs.Flags&net.FlagLoopback != 0, ethernet: attrs.EncapType == "ether", qdiscs: egressQdiscs(attrs),
 		}
-		d.queues, d.mostQueues = nic.Queues(name)
+		d.queues, d.mostQueues, d.queueKind = nic.Queues(name)
 		if stats := attrs.Statistics; stats != nil {
 			d.missed = stats.RxMissedErrors + stats.RxFifoErrors
 		}

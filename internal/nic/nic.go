@@ -17,7 +17,7 @@ func Find(addr netip.Addr) (device string, receiveQueues int) {
 				if d.Flags&net.FlagLoopback != 0 {
 					return d.Name, 0
 				}
-				used, _ := Queues(d.Name)
+				used, _, _ := Queues(d.Name)
 				return d.Name, used
 			}
 		}

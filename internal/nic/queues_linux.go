@@ -7,18 +7,21 @@ import (
 )
 
 // Queues asks the driver, as "ethtool -l" does, how many receive queues it uses
-// and could use. One that has no answer has a single queue.
-func Queues(device string) (used, most int) {
+// and could use, and what ethtool calls them. One that has no answer has a single queue.
+func Queues(device string) (used, most int, kind string) {
 	type counts struct{ receive, _, _, combined uint32 }
 	channels := struct {
 		command    uint32
 		most, used counts
 	}{command: unix.ETHTOOL_GCHANNELS}
 	if ethtool(device, unsafe.Pointer(&channels)) != nil {
-		return 1, 1
+		return 1, 1, "rx"
 	}
 	used = max(1, int(channels.used.receive+channels.used.combined))
-	return used, max(used, int(channels.most.receive), int(channels.most.combined))
+	if channels.most.combined > 0 {
+		return used, max(used, int(channels.most.combined)), "combined"
+	}
+	return used, max(used, int(channels.most.receive)), "rx"
 }
 
 // Driver returns the name of a device's driver, or nothing if it does not say.

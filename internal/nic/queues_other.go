@@ -3,4 +3,4 @@
 package nic
 
 // Queues is zero: only Linux says.
-func Queues(string) (used, most int) { return 0, 0 }
+func Queues(string) (used, most int, kind string) { return 0, 0, "" }
