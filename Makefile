@@ -8,7 +8,7 @@ ARCHS := amd64 arm64
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
 TEST_PACKAGES := gcc libc6-dev iproute2 tshark sip-tester kamailio rtpengine-daemon libxml2-utils \
-	chromium redis-server keepalived prometheus xmlsec1 nftables zsh fish
+	chromium redis-server keepalived prometheus xmlsec1 nftables curl zsh fish
 DEB_TEST_PACKAGES := systemd iproute2 curl
 BPF_PACKAGES := clang-14 llvm-14 libbpf-dev linux-libc-dev
 

@@ -77,7 +77,7 @@ func (w *scriptWorld) press(ts *testscript.TestScript, args []string) {
 		return
 	}
 	// Speech holds off T1, however slowly the script goes.
-	to, hum := m.proxy.Speech(), speechPacket(ts, 0)
+	to, hum := m.proxy.Speech(), speechPacket(ts, 0, "hum")
 	go func() {
 		for range time.Tick(time.Second) {
 			if _, err := m.audio.WriteToUDPAddrPort(hum, netip.AddrPortFrom(to.Addr, to.Port)); err != nil {
@@ -87,11 +87,11 @@ func (w *scriptWorld) press(ts *testscript.TestScript, args []string) {
 	}()
 }
 
-func speechPacket(ts *testscript.TestScript, sequence int) []byte {
+func speechPacket(ts *testscript.TestScript, sequence int, payload string) []byte {
 	ssrc, err := strconv.ParseUint(ts.Getenv("SSRC"), 0, 32)
 	ts.Check(err)
 	header := rtp.Header{Version: 2, PayloadType: 8, SequenceNumber: uint16(sequence), SSRC: uint32(ssrc)}
-	packet, err := (&rtp.Packet{Header: header, Payload: []byte("speech")}).Marshal()
+	packet, err := (&rtp.Packet{Header: header, Payload: []byte(payload)}).Marshal()
 	ts.Check(err)
 	return packet
 }
@@ -102,7 +102,7 @@ func (w *scriptWorld) talk(ts *testscript.TestScript, args []string) {
 	n, err := strconv.Atoi(args[2])
 	ts.Check(err)
 	for i := range n {
-		sendAs(ts, talker.audio, talker.proxy.Speech(), speechPacket(ts, i+1))
+		sendAs(ts, talker.audio, talker.proxy.Speech(), speechPacket(ts, i+1, "speech"))
 		hear(ts, w.members[args[1]].audio)
 	}
 }

@@ -33,14 +33,14 @@ func writeConfig(t *testing.T, text string) string {
 	return path
 }
 
-func parseServe(t *testing.T, args ...string) serveCmd {
+func parseServe(t *testing.T, args ...string) *serveCmd {
 	t.Helper()
 	commands, _, err := parse(append([]string{"serve"}, args...))
 	if err != nil {
 		t.Fatal(err)
 	}
 	commands.Serve.Config = ""
-	return commands.Serve
+	return &commands.Serve
 }
 
 func TestTheConfigFileReadsTheSameHoweverItWasSaved(t *testing.T) {

@@ -112,10 +112,14 @@ func (e *exam) checkPins() {
 	}
 	ids := e.field("status", "Uid:")
 	switch _, who := e.process(); {
-	case e.Status != nil && strings.Contains(e.Status.FastPathReason, "not pinned:"):
+	case e.kernelPathRuns() && strings.Contains(e.Status.FastPathReason, "; pinned in "):
+		e.ok(check, "the fast path is pinned, and outlives the process")
+	case e.kernelPathRuns() && strings.Contains(e.Status.FastPathReason, "; not pinned: "):
 		e.add(check, Warn, "name a folder of the proxy's user on a BPF file system with --pin-dir", "the proxy could not pin its fast path, %s", loss)
 	case e.PinDir == "off":
 		e.add(check, Note, "", "--pin-dir is off, %s", loss)
+	case e.kernelPathRuns():
+		e.add(check, Note, "keep state with --state", "nothing is pinned, %s", loss)
 	case e.pins.hidden:
 		e.add(check, Note, "run doctor as root", "this user may not look into %s", e.pins.path)
 	case !e.pins.onBPF && e.PinDir == "":
