@@ -40,8 +40,8 @@ func (e *exam) checkProxy() {
 	if s.Trouble != "" {
 		e.add("state", Fail, "repair the store that --state names; until then a restart loses calls", "%s", s.Trouble)
 	}
-	switch {
-	case s.FastPath == "off":
+	switch s.FastPath {
+	case "off":
 		e.add("fast path", Warn, "remove that cause, and restart the proxy with --fastpath auto", "off: %s", s.FastPathReason)
 	default:
 		e.ok("fast path", "%s: %s", s.FastPath, s.FastPathReason)
