@@ -17,6 +17,11 @@ mcptt:
   tokens:
     issuer: https://idms.lab.example
     key_file: idms.pem
+  # Clients may protect their signalling and floor control. To make them, add
+  # require: [confidentiality, integrity, floor]. "mediaproxy lab keys" issues
+  # the keys again after a change of psi, users or members.
+  protection:
+    key_file: keys/server.json
   max_authorizations: 4
   users:
     - id: sip:ann@lab.example

@@ -43,9 +43,11 @@ func (c *labKeysCmd) Run(k *kong.Context) error {
 	if err != nil {
 		return err
 	}
-	_, err = fmt.Fprintf(k.Stdout, "Wrote the keys of the server and each user in %s. They last until %s.\n"+
-		"The server uses its own if the mcptt section has \"protection: {key_file: %s/%s}\".\n",
-		dir, until.Format(time.DateOnly), labKeyFolder, labServerFile)
+	note := ""
+	if service.Protection.KeyFile == "" {
+		note = fmt.Sprintf("For the server to use its own, add this to the mcptt section:\n\n  protection: {key_file: %s/%s}\n", labKeyFolder, labServerFile)
+	}
+	_, err = fmt.Fprintf(k.Stdout, "Wrote the keys of the server and each user in %s. They last until %s.\n%s", dir, until.Format(time.DateOnly), note)
 	return err
 }
 
