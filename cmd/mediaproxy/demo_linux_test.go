@@ -72,7 +72,7 @@ func (inv invocation) check(t *testing.T, program string) {
 func TestDemoAndBenchBinary(t *testing.T) {
 	program := launchtest.Binary(t)
 	const (
-		story    = `(?s)over SIP.*log in.*Floor Granted.*queued, at position 1.*dan is \d+ packets late.*Floor Revoke.*emergency ports.*Floor Idle.*120 handsets`
+		story    = `(?s)over SIP.*log in.*Floor Granted.*queued, at position 1.*dan is \d+ packets late.*Floor Revoke.*emergency ports.*Floor Idle.*one REFER.*medic is talking.*next call.*MIKEY-SAKKE.*decrypts it.*120 handsets`
 		right    = `(?s)calls +121, with 244 legs.*ports +6\n.* 0 lost, 0 crossed or altered, 0 repeated.*All was right`
 		byKernel = `[1-9]\d{3,} forwarded by the kernel`
 		byGo     = ` 0 forwarded by the kernel, [1-9]\d{3,} by Go`

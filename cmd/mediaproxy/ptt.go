@@ -14,6 +14,7 @@ import (
 
 	"mediaproxy/control/sip"
 	"mediaproxy/internal/config"
+	"mediaproxy/internal/kms"
 	"mediaproxy/internal/labclient"
 	"mediaproxy/internal/mcxml"
 	"mediaproxy/internal/ptt"
@@ -23,18 +24,25 @@ import (
 
 const (
 	pttTokenLifetime = 30 * 24 * time.Hour // it is sent again if the server restarts
-	maxTokenSize     = 16 << 10
+	maxSecretSize    = 16 << 10
 )
 
 type pttCmd struct {
 	User string `arg:"" help:"Who logs in: a user of the lab, or an MCPTT ID."`
 
-	Call         []string `group:"Calling" placeholder:"WHO" help:"Call a user or a group. Several users make a first-to-answer call."`
+	Call         []string `group:"Calling" placeholder:"WHO" help:"Call a user, a group or an alias. Several users make a first-to-answer call."`
 	Type         string   `group:"Calling" placeholder:"TYPE" help:"private, first-to-answer, prearranged, chat, ambient (listen to WHO) or ambient-local (be listened to). Default: as fits WHO."`
 	Commencement string   `group:"Calling" placeholder:"MODE" help:"Ask for a private call to be answered auto, manual or forced."`
 	Emergency    bool     `group:"Calling" help:"Make it an emergency call."`
 	NoFloor      bool     `group:"Calling" help:"Make a private call without floor control."`
 	Talk         bool     `group:"Calling" help:"Ask for the floor along with the call."`
+	ToAlias      bool     `group:"Calling" help:"WHO is a functional alias. Default: if the lab says so."`
+
+	Session  bool   `group:"Sessions and aliases" help:"Set up a pre-established session, and make and take calls on it."`
+	Alias    string `group:"Sessions and aliases" placeholder:"ALIAS" help:"Activate a functional alias, and call and talk as that."`
+	TakeOver bool   `group:"Sessions and aliases" help:"Take it from whoever holds it."`
+
+	pttProtection
 
 	Play   string `group:"Speech" placeholder:"FILE" help:"WAV, pcap or pcapng file to send on each grant. Default: a hum."`
 	Record string `group:"Speech" placeholder:"FILE.wav" help:"Write the G.711 speech that is heard."`
@@ -44,10 +52,11 @@ type pttCmd struct {
 	Affiliate []string `placeholder:"GROUP" help:"Affiliate to these groups too."`
 	Answer    string   `default:"auto" enum:"auto,manual" help:"How calls are answered: auto or manual."`
 
-	Config    string `group:"Service" default:"lab.yaml" placeholder:"FILE" help:"The lab, which gives the three below. Default: ${default}."`
-	Server    string `group:"Service" placeholder:"HOST[:PORT][;transport=tcp|tls]" help:"Where SIP is sent: the server, or a proxy in front of it."`
-	PSI       string `group:"Service" name:"psi" placeholder:"URI" help:"The participating function."`
-	TokenFile string `group:"Service" placeholder:"FILE" help:"Holds the access token. It needs --server and --psi, and no lab."`
+	Config     string `group:"Service" default:"lab.yaml" placeholder:"FILE" help:"The lab, which gives the server, its URIs, a token and keys. Default: ${default}."`
+	Server     string `group:"Service" placeholder:"HOST[:PORT][;transport=tcp|tls]" help:"Where SIP is sent: the server, or a proxy in front of it."`
+	PSI        string `group:"Service" name:"psi" placeholder:"URI" help:"The participating function."`
+	SessionPSI string `group:"Service" name:"session-psi" placeholder:"URI" help:"Where pre-established sessions are set up."`
+	TokenFile  string `group:"Service" placeholder:"FILE" help:"Holds the access token. It needs --server and --psi, and no lab."`
 }
 
 // Run works a client until its user or its script is done.
@@ -56,8 +65,9 @@ func (c *pttCmd) Run(ctx context.Context) (err error) {
 		Affiliate: c.Affiliate, Play: c.Play, Record: c.Record, Script: c.Script, In: os.Stdin, Out: os.Stdout,
 		Call: ptt.Dial{
 			To: c.Call, Type: c.Type, Commencement: labclient.Commencement(c.Commencement),
-			Emergency: c.Emergency, NoFloor: c.NoFloor, Talk: c.Talk,
+			Emergency: c.Emergency, NoFloor: c.NoFloor, Talk: c.Talk, ToAlias: c.ToAlias,
 		},
+		Session: c.Session, Alias: c.Alias, TakeOver: c.TakeOver,
 	}
 	if c.TokenFile != "" {
 		err = c.fromFlags(&o)
@@ -81,7 +91,10 @@ func (c *pttCmd) Run(ctx context.Context) (err error) {
 			return fmt.Errorf("--codec: %w", err)
 		}
 	}
-	o.Client.AutoAnswer = c.Answer == "auto"
+	o.Client.AutoAnswer, o.Client.Reports = c.Answer == "auto", true
+	if o.Client.SessionPSI = cmp.Or(c.SessionPSI, o.Client.SessionPSI); c.Session && o.Client.SessionPSI == "" {
+		return errors.New("--session needs --session-psi, or a lab that has a pre_established_psi")
+	}
 	return ptt.Run(ctx, o)
 }
 
@@ -90,26 +103,35 @@ func domainOf(id string) string {
 	return strings.ToLower(uri.Host)
 }
 
+// readSecret returns the text of a small file, without space around it.
+func readSecret(path string) (string, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return "", err
+	}
+	defer file.Close()
+	data, err := io.ReadAll(io.LimitReader(file, maxSecretSize+1))
+	if len(data) > maxSecretSize {
+		return "", fmt.Errorf("%s is larger than %d KiB", path, maxSecretSize>>10)
+	}
+	return strings.TrimSpace(strings.TrimPrefix(string(data), "\ufeff")), err
+}
+
 func (c *pttCmd) fromFlags(o *ptt.Options) error {
 	if c.Server == "" || c.PSI == "" {
 		return errors.New("--token-file needs --server and --psi")
 	}
-	file, err := os.Open(c.TokenFile)
+	token, err := readSecret(c.TokenFile)
 	if err != nil {
 		return fmt.Errorf("--token-file: %w", err)
 	}
-	defer file.Close()
-	data, err := io.ReadAll(io.LimitReader(file, maxTokenSize+1))
-	if err != nil {
-		return fmt.Errorf("--token-file: %w", err)
-	}
-	token := strings.TrimSpace(strings.TrimPrefix(string(data), "\ufeff"))
-	if token == "" || len(data) > maxTokenSize || strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' }) {
-		return fmt.Errorf("--token-file: %s must hold one token, in ASCII and of at most %d KiB", c.TokenFile, maxTokenSize>>10)
+	if token == "" || strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' }) {
+		return fmt.Errorf("--token-file: %s must hold one token, in ASCII", c.TokenFile)
 	}
 	user := ptt.Directory{Domain: domainOf(c.PSI)}.URI(c.User)
 	o.Client, o.Directory = labclient.Config{PSI: c.PSI, User: user, Token: token}, ptt.Directory{Domain: domainOf(user)}
-	return nil
+	o.Client.Keys, err = c.keys(labUser{})
+	return err
 }
 
 func (c *pttCmd) fromLab(o *ptt.Options) error {
@@ -122,16 +144,28 @@ func (c *pttCmd) fromLab(o *ptt.Options) error {
 	for _, g := range service.Groups {
 		o.Directory.Groups[sipstack.Identity(g.ID)] = cmp.Or(mcxml.SessionType(g.Type), mcxml.Prearranged)
 	}
+	for _, alias := range service.Aliases {
+		o.Directory.Aliases = append(o.Directory.Aliases, alias.ID)
+	}
+	o.Client.SessionPSI = service.PreEstablishedPSI
+	identity := func() (*kms.Identity, error) { return labKeys(c.Config, user) }
+	if o.Client.Keys, err = c.keys(labUser{identity, userIn(service, user).CSK, service.Protection.ClearFloor}); err != nil {
+		return err
+	}
 	if c.Server == "" {
 		o.Client.Server, err = labServer(c.Config)
 	}
 	return err
 }
 
+func userIn(service sip.Config, id string) sip.User {
+	return service.Users[slices.IndexFunc(service.Users, func(u sip.User) bool { return u.ID == id })]
+}
+
 // profileOf stands in for the client's copy of its user profile. Of several,
 // the server picks one, and does the checking.
 func profileOf(service sip.Config, id string) labclient.Profile {
-	user := service.Users[slices.IndexFunc(service.Users, func(u sip.User) bool { return u.ID == id })]
+	user := userIn(service, id)
 	profile := labclient.Profile{ResourcePriority: service.ResourcePriority}
 	if len(user.Profiles) == 0 {
 		profile.Rights = append([]string{}, user.Allow...)

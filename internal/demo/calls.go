@@ -22,7 +22,7 @@ const (
 // manyCalls relays many handsets' calls to a floor control server behind one
 // trunk, so that only the SSRC tells their packets apart.
 func (s *show) manyCalls(ctx context.Context) error {
-	s.scene("2. Many calls on the same ports, with the proxy relaying them to a floor control server")
+	s.scene("4. Many calls on the same ports, with the proxy relaying them to a floor control server")
 	server, err := newTrunk(s.peers, s.peersIP)
 	if err != nil {
 		return fmt.Errorf("open the floor control server's ports: %w", err)

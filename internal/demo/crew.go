@@ -18,7 +18,7 @@ import (
 
 const (
 	emergencyPriority = 15
-	maxEvents         = 16 // more than a phone has in the whole story
+	maxEvents         = 32 // more than a phone has in the whole story
 )
 
 var floorPriorities = map[string]uint8{"ann": 1, "bob": 1, "chief": emergencyPriority, "dan": 1}
@@ -51,13 +51,14 @@ type phone struct {
 	patience time.Duration
 }
 
-func (s *show) login(ctx context.Context, name string) (*phone, error) {
+func (s *show) login(ctx context.Context, name string, keys labclient.Keys) (*phone, error) {
 	cfg, err := s.lab.Client(name, s.sip)
 	if err != nil {
 		return nil, err
 	}
 	p := &phone{name: name, events: make(chan labclient.Event, maxEvents), patience: s.patience}
 	cfg.Host, cfg.Codec, cfg.AutoAnswer, cfg.Profile.Priority = s.peers, s.codec, true, floorPriorities[name]
+	cfg.SessionPSI, cfg.Keys = s.lab.Service.PreEstablishedPSI, keys
 	cfg.Notify = func(e labclient.Event) {
 		select {
 		case p.events <- e:

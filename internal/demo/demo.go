@@ -54,8 +54,14 @@ func perform(ctx context.Context, o Options, open func(sip.Config) (*stage, erro
 		s.voice = func(int) *speech.Clip { return c }
 	}
 	s.codec = s.voice(0).Codec
-	st, err := open(fireCrew(s.codec))
+	keyFile, remove, err := s.keyProxy()
 	if err != nil {
+		return fmt.Errorf("write the proxy's keys: %w", err)
+	}
+	service := withPrivateCalls(fireCrew(s.codec))
+	service.Protection.KeyFile = keyFile
+	st, err := open(service)
+	if remove(); err != nil {
 		return err
 	}
 	defer st.close()
@@ -63,7 +69,7 @@ func perform(ctx context.Context, o Options, open func(sip.Config) (*stage, erro
 	defer s.close()
 
 	fmt.Fprintf(o.Out, "Proxy:  %s\nSpeech: %s\n", st.description, source)
-	for _, scene := range []func(context.Context) error{s.talkGroup, s.manyCalls} {
+	for _, scene := range []func(context.Context) error{s.talkGroup, s.sessions, s.protection, s.manyCalls} {
 		if err := scene(ctx); err != nil {
 			return err
 		}

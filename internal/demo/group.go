@@ -51,7 +51,7 @@ func (s *show) talkGroup(ctx context.Context) error {
 func (g *talkGroup) gather(ctx context.Context) (err error) {
 	var phones [3]*phone
 	for i, name := range []string{"ann", "bob", "chief"} {
-		if phones[i], err = g.login(ctx, name); err != nil {
+		if phones[i], err = g.login(ctx, name, labclient.Keys{}); err != nil {
 			return err
 		}
 	}
@@ -105,7 +105,7 @@ func (g *talkGroup) queue(ctx context.Context) error {
 
 func (g *talkGroup) joinLate(ctx context.Context) error {
 	time.Sleep(beat)
-	late, err := g.login(ctx, "dan")
+	late, err := g.login(ctx, "dan", labclient.Keys{})
 	if err != nil {
 		return err
 	}

@@ -9,6 +9,7 @@ import (
 
 	"mediaproxy/floor"
 	"mediaproxy/internal/handset"
+	"mediaproxy/internal/kms"
 	"mediaproxy/internal/labclient"
 	"mediaproxy/internal/launch"
 	"mediaproxy/internal/speech"
@@ -25,19 +26,21 @@ type show struct {
 	out      io.Writer
 	patience time.Duration // for anything that should happen at once
 
-	began   time.Time // of the present scene
-	users   []*user
-	closers []func()
+	keyServer *kms.Server
+	began     time.Time // of the present scene
+	users     []*user
+	closers   []func()
 }
 
 // user is a handset, and what it ought to hear.
 type user struct {
 	*handset.Handset
 	name  string
+	alias string // under which it talks
 	pitch int
 	due   []share
 
-	// Only a member of the talk group has these.
+	// Only a user of SIP has these.
 	phone *phone
 	call  *labclient.Call
 }
@@ -119,6 +122,9 @@ func (s *show) listen(ctx context.Context, u *user, b *burst) (missed int, err e
 	}
 	if taken.User != b.talker.id() || taken.SSRC != b.ssrc {
 		return 0, fmt.Errorf("%s was told that %q talks with SSRC %08x, but it is %s with %08x", u.name, taken.User, taken.SSRC, b.talker.id(), b.ssrc)
+	}
+	if b.talker.alias != "" && taken.Alias != b.talker.alias {
+		return 0, fmt.Errorf("%s was told that %s talks as %q, not as %s", u.name, b.talker.name, taken.Alias, b.talker.alias)
 	}
 	missed = len(b.sent())
 	u.due = append(u.due, share{b, missed})

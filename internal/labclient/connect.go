@@ -54,7 +54,13 @@ func (s *Session) control(m floor.Message) {
 	switch identity := string(named.URI); m.Type() {
 	case floor.Connect:
 		s.disconnected = ""
-		_ = s.line.Acknowledge(s.connect(m, identity))
+		code := s.connect(m, identity)
+		// First, because the server heeds nothing else until it has this.
+		if _ = s.line.Acknowledge(code); code == floor.ReasonAccepted && !s.call.started {
+			s.call.confirmEmergency("")
+			s.call.start()
+			s.line.Attach(s.call.Handset)
+		}
 	case floor.Disconnect:
 		if s.disconnect(m, identity) && m.WantsAck() {
 			_ = s.line.Acknowledge(floor.ReasonAccepted)
@@ -62,7 +68,7 @@ func (s *Session) control(m floor.Message) {
 	}
 }
 
-// connect handles Connect, and returns our answer.
+// connect judges a Connect, and returns our answer.
 func (s *Session) connect(m floor.Message, identity string) floor.ReasonCode {
 	c, call := s.client, s.call
 	if call != nil && call.started {
@@ -103,7 +109,7 @@ func (s *Session) connect(m floor.Message, identity string) floor.ReasonCode {
 			return floor.ReasonAuthenticationFailed
 		}
 	}
-	if err := call.connected(m, identity); err != nil {
+	if err := call.prepare(m, identity); err != nil {
 		call.end(err)
 		return floor.ReasonNotAccepted
 	}
@@ -127,9 +133,8 @@ func (call *Call) keyConnect(m floor.Message) error {
 	return call.checkKeyed()
 }
 
-// connected starts floor control and speech on the session's line.
-func (call *Call) connected(m floor.Message, identity string) error {
-	line := call.session.line
+// prepare readies floor control and speech on the session's line.
+func (call *Call) prepare(m floor.Message, identity string) error {
 	call.identity = identity
 	if streams, ok := m.MediaStreams(); ok {
 		call.floorless = streams.Control == 0
@@ -137,12 +142,9 @@ func (call *Call) connected(m floor.Message, identity string) error {
 	if warning, ok := m.Warning(); ok {
 		call.state.Warning = string(warning)
 	}
-	if err := call.equip(line.Handset(call.secure)); err != nil {
+	if err := call.equip(call.session.line.Handset(call.secure)); err != nil {
 		return fmt.Errorf("protect the speech: %w", err)
 	}
-	call.confirmEmergency("")
-	call.start()
-	line.Attach(call.Handset)
 	return nil
 }
 

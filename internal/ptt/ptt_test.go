@@ -24,8 +24,9 @@ import (
 const patience = 20 * time.Second // only a test that fails waits for so long
 
 var directory = Directory{
-	Domain: launch.Domain,
-	Groups: map[string]mcxml.SessionType{launch.ID("fire"): mcxml.Prearranged, launch.ID("yard"): mcxml.Chat},
+	Domain:  launch.Domain,
+	Groups:  map[string]mcxml.SessionType{launch.ID("fire"): mcxml.Prearranged, launch.ID("yard"): mcxml.Chat},
+	Aliases: []string{launch.ID("engine1")},
 }
 
 // lab is the real SIP function and media plane, in this process.
@@ -34,9 +35,10 @@ type lab struct {
 	*launch.Lab
 	server netip.AddrPort
 	dir    string
+	equip  func(name string, o *Options) // changes each user's options, if set
 }
 
-func newLab(t *testing.T) *lab {
+func newLab(t *testing.T, configure ...func(*sip.Config)) *lab {
 	t.Parallel()
 	l := &lab{T: t, dir: t.TempDir()}
 	service, crew := sip.Config{Users: []sip.User{{ID: launch.ID("dan")}}}, directory.uris([]string{"ann", "bob", "cat"})
@@ -44,11 +46,16 @@ func newLab(t *testing.T) *lab {
 		service.Users = append(service.Users, sip.User{ID: id, Profile: sip.Profile{Allow: []string{
 			"private-call", "private-call-participation", "manual-commencement", "request-first-to-answer-call",
 			"emergency-private-call", "cancel-private-emergency-call", "emergency-group-call", "cancel-group-emergency",
-			"request-remote-initiated-ambient-listening", "request-locally-initiated-ambient-listening",
-		}}})
+			"request-remote-initiated-ambient-listening", "request-locally-initiated-ambient-listening", "takeover-functional-alias-other-user",
+		}, Aliases: directory.Aliases}})
 	}
 	for id, kind := range directory.Groups {
 		service.Groups = append(service.Groups, sip.Group{ID: id, Type: string(kind), Members: crew})
+	}
+	service.PreEstablishedPSI, service.AllowTakeover = launch.ID("sessions"), true
+	service.Aliases = []sip.Alias{{ID: directory.Aliases[0], Users: crew, MaxActivations: 1}}
+	for _, f := range configure {
+		f(&service)
 	}
 	var err error
 	l.Lab, err = launch.NewLab(service)
@@ -95,7 +102,7 @@ func (l *lab) newUser(name string) *user {
 	l.Helper()
 	cfg, err := l.Client(name, l.server)
 	l.must(err)
-	cfg.AutoAnswer = true
+	cfg.AutoAnswer, cfg.Reports, cfg.SessionPSI = true, true, l.Service.PreEstablishedPSI
 	u := &user{lab: l, done: make(chan error, 1)}
 	base := filepath.Join(l.dir, name)
 	u.Options = Options{Client: cfg, Directory: directory, Out: u, Play: base + "-says.wav", Record: base + "-hears.wav"}
@@ -104,7 +111,9 @@ func (l *lab) newUser(name string) *user {
 	for _, frame := range speech.Hum(int(name[0])).Frames[:10] {
 		voice.Write(speech.PCMA, &rtp.Packet{Header: rtp.Header{Timestamp: frame.Timestamp}, Payload: frame.Payload})
 	}
-	l.must(voice.Close())
+	if l.must(voice.Close()); l.equip != nil {
+		l.equip(name, &u.Options)
+	}
 	return u
 }
 
