@@ -28,7 +28,7 @@ const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignif
 
 export const count = (n) => whole.format(n);
 export const brief = (n) => compact.format(n);
-export const rate = (n) => (n > 0 && n < 10 ? n.toFixed(1) : count(n));
+export const rate = (n) => (n > 0 && n < 10 ? n.toPrecision(2) : count(n));
 export const plural = (n, noun) => `${count(n)} ${noun}${n === 1 ? "" : "s"}`;
 
 export function duration(ms) {
