@@ -50,10 +50,11 @@ func (c *connections) count() int {
 	return len(c.all)
 }
 
-func (c *connections) busy() bool {
+// busy returns how many requests are under way.
+func (c *connections) busy() int {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return len(c.all) > c.waiting.Len()
+	return len(c.all) - c.waiting.Len()
 }
 
 // cutBusy breaks off every request that is under way.

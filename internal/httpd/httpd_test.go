@@ -177,8 +177,16 @@ func TestIdleConnectionsMakeRoomAndBusyOnesDoNot(t *testing.T) {
 	})})
 	var busy []net.Conn
 	occupy := func() {
+		// A connection counts as busy for a moment after its reply has left.
+		for deadline := time.Now().Add(30 * time.Second); r.connections.busy() > len(busy) && time.Now().Before(deadline); {
+			time.Sleep(time.Millisecond)
+		}
 		busy = append(busy, r.dial(get("/slow")))
-		<-entered
+		select {
+		case <-entered:
+		case <-time.After(30 * time.Second):
+			t.Fatal("an idle connection made no room")
+		}
 	}
 	occupy()
 	oldest := r.dial("")

@@ -82,7 +82,7 @@ func (s *Server) Interrupt() { s.connections.cutBusy() }
 
 // Close ends the listener and every connection.
 func (s *Server) Close() {
-	for deadline := time.Now().Add(grace); s.connections.busy() && time.Now().Before(deadline); {
+	for deadline := time.Now().Add(grace); s.connections.busy() > 0 && time.Now().Before(deadline); {
 		time.Sleep(time.Millisecond) // for replies on their way; Shutdown would wait for silent connections too
 	}
 	s.connections.cutBusy()

@@ -56,7 +56,6 @@ func New(p Process) *Metrics {
 
 	m.floorAccess = add.NewHistogramVec(prometheus.HistogramOpts{
 		Name: prefix + "floor_access_seconds", Help: "Time from reading a Floor Request to sending its Floor Granted, unless it was queued.",
-		// 0.3 is the limit for MCPTT access time as a whole (TS 22.179 clause 6.15.3.2).
 		Buckets: []float64{25e-6, 50e-6, 100e-6, 250e-6, 500e-6, .001, .0025, .005, .01, .025, .05, .1, .3, 1},
 	}, []string{"role"})
 	for _, role := range []control.Role{control.Participating, control.Controlling, control.NonControlling} {
