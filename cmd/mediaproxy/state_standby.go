@@ -38,7 +38,7 @@ func (s *serveCmd) serveInTurns(ctx context.Context, web *web, log *slog.Logger)
 	}
 	for {
 		term, err := node.Await(ctx)
-		if term == nil && ctx.Err() != nil {
+		if errors.Is(err, context.Canceled) {
 			return nil
 		}
 		if err != nil {

@@ -129,7 +129,7 @@ func startBurst(ctx context.Context, t *testing.T, program string, path launch.F
 	logOnFailure(t, b.Proxy)
 	b.Group, err = NewGroup(ctx, b.Client, "group", pair.Peers)
 	must(t, err)
-	t.Cleanup(b.Group.Close)
+	t.Cleanup(b.Close)
 	must(t, b.Press(ctx, 0, floor.EventGranted))
 
 	talking, hush := context.WithCancel(ctx)
@@ -225,8 +225,7 @@ func testFailedStarts(t *testing.T, program string) {
 	for want, change := range map[string]func(*launch.Config){
 		"7380":                  func(cfg *launch.Config) { cfg.HTTPPort = 7380 },
 		b.cfg.State + "/state.": func(*launch.Config) {},
-		"20000":                 func(cfg *launch.Config) { cfg.State = t.TempDir() },
-		"2000":                  func(cfg *launch.Config) { cfg.State, cfg.FastPath, cfg.High = t.TempDir(), launch.Go, 20005 },
+		"20000-20005":           func(cfg *launch.Config) { cfg.State, cfg.FastPath, cfg.High = t.TempDir(), launch.Go, 20005 },
 	} {
 		second := b.cfg
 		second.HTTPPort++
@@ -239,12 +238,19 @@ func testFailedStarts(t *testing.T, program string) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}
+	// This one does start, on the next free ports, and is given the same pins.
+	second := b.cfg
+	second.HTTPPort, second.State = 7381, t.TempDir()
+	p, err := launch.Serve(ctx, second)
+	must(t, err)
+	p.Stop()
+
 	b.Stop()
 	must(t, b.Wait())
 	before, _ := b.Heard(1)
 	must(t, b.AwaitHeard(within(t, 10*time.Second), 1, before+20))
 	must(t, b.Start(ctx))
-	_, err := b.end()
+	_, err = b.end()
 	must(t, err)
 	must(t, b.passFloor(ctx))
 }

@@ -206,7 +206,7 @@ func FuzzDamage(f *testing.F) {
 		want.write(s, put("c20", 5000), put("c39", 1), state.Op{Table: "call", Key: "long"})
 		must(t, errors.Join(s.checkpoint(), s.release()))
 		s = still(t, dir)
-		defer s.release()
+		defer kill(t, s)
 		want.check(t, s)
 	})
 }

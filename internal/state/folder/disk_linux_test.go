@@ -67,7 +67,7 @@ func TestAFullDisk(t *testing.T) {
 	must(t, unix.Mount("", disk, "", unix.MS_REMOUNT, "size=16m"))
 	must(t, errors.Join(s.tend(), s.Admit(), s.Health(), s.release()))
 	s = still(t, dir)
-	defer s.release()
+	defer kill(t, s)
 	want.check(t, s)
 }
 
@@ -85,7 +85,7 @@ func TestFilesSpoiltWhileInUse(t *testing.T) {
 		_ = s.release()
 	}
 	s := still(t, t.TempDir())
-	defer s.release()
+	defer kill(t, s)
 	must(t, os.RemoveAll(s.dir))
 	if must(t, s.tend()); !errors.Is(s.Health(), errRemoved) || s.Admit() != nil {
 		t.Errorf("Health says %v, and Admit %v", s.Health(), s.Admit())
@@ -95,7 +95,7 @@ func TestFilesSpoiltWhileInUse(t *testing.T) {
 func TestRecordsTakeNoMemory(t *testing.T) {
 	s, err := open(t.TempDir(), quiet, maxRing)
 	must(t, err)
-	defer s.release()
+	defer kill(t, s)
 	for i := range 4000 {
 		s.Write(put(fmt.Sprint(i), 2000))
 	}

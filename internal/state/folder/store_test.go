@@ -49,6 +49,8 @@ func still(t testing.TB, dir string) *Store {
 	return s
 }
 
+func kill(t testing.TB, s *Store) { must(t, s.release()) }
+
 func running(t testing.TB, dir string) *Store {
 	t.Helper()
 	s := still(t, dir)
@@ -217,7 +219,7 @@ func TestChangesReachTheDatabaseUnasked(t *testing.T) {
 
 func TestChurnDoesNotGrowTheFiles(t *testing.T) {
 	s := still(t, t.TempDir())
-	defer s.release()
+	defer kill(t, s)
 	var sizes []int
 	for i := range 4000 {
 		s.Write(put(fmt.Sprint(i), 900), state.Op{Table: "call", Key: fmt.Sprint(i - 200)})
@@ -235,7 +237,7 @@ func TestChurnDoesNotGrowTheFiles(t *testing.T) {
 
 func TestWriteAllocatesNothing(t *testing.T) {
 	s, ops := still(t, t.TempDir()), []state.Op{put("a", 300)}
-	defer s.release()
+	defer kill(t, s)
 	if n := testing.AllocsPerRun(100, func() { s.Write(ops...); s.Settle() }); n > 0 {
 		t.Errorf("%v allocations", n)
 	}
@@ -272,16 +274,22 @@ func TestAFirstStartThatWasCutShort(t *testing.T) {
 	model{}.check(t, running(t, dir))
 }
 
+// BenchmarkWrite leaves out the checkpoints, which no writer waits for.
 func BenchmarkWrite(b *testing.B) {
-	s, err := Open(b.TempDir(), quiet)
+	s, err := open(b.TempDir(), quiet, maxRing)
 	must(b, err)
-	defer s.Close()
+	defer kill(b, s)
 	ops := make([]state.Op, 1000)
 	for i := range ops {
 		ops[i] = put(fmt.Sprint(i), 1000)
 	}
 	for i := 0; b.Loop(); i++ {
 		s.Write(ops[i%len(ops):][:1]...)
+		if s.journal.filling() {
+			b.StopTimer()
+			must(b, s.checkpoint())
+			b.StartTimer()
+		}
 	}
 }
 

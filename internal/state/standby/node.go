@@ -186,17 +186,17 @@ func (n *Node) look(ctx context.Context, s server) (head, error) {
 }
 
 // sync brings the mirror up to date.
-func (n *Node) sync(ctx context.Context, s server) (head, error) {
+func (n *Node) sync(ctx context.Context, s server) error {
 	h, err := n.look(ctx, s)
 	if err != nil {
-		return h, err
+		return err
 	}
-	return h, n.mirror.catchUp(ctx, s, h)
+	return n.mirror.catchUp(ctx, s, h)
 }
 
 // track catches up, and waits a moment for the next change.
 func (n *Node) track(ctx context.Context, s server) error {
-	if _, err := n.sync(ctx, s); err != nil {
+	if err := n.sync(ctx, s); err != nil {
 		return err
 	}
 	n.note(nil)
@@ -230,7 +230,7 @@ func (n *Node) take(ctx context.Context, s server) (*Term, error) {
 		err = term.claim(quick, s, h)
 	}
 	if err == nil {
-		_, err = n.sync(ctx, s) // the last owner is fenced, so this is all that it wrote
+		err = n.sync(ctx, s) // the last owner is fenced, so this is all that it wrote
 	}
 	if err != nil && term.claimed && !alone {
 		_ = s.change(ctx, releaseScript, s.keys(), term.epoch.String()) // else the lease runs out
