@@ -26,6 +26,7 @@ var (
 
 func (s *Store) run() {
 	defer close(s.done)
+	warm(s.journal.mapped)
 	tick := time.NewTicker(interval)
 	defer tick.Stop()
 	for wake := s.wake; ; {

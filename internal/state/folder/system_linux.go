@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math"
 	"os"
+	"slices"
 
 	"golang.org/x/sys/unix"
 )
@@ -39,4 +40,12 @@ func forget(mapped []byte) { _ = unix.Madvise(mapped, unix.MADV_DONTNEED) }
 
 func forgetAt(address, size uintptr) {
 	_, _, _ = unix.Syscall(unix.SYS_MADVISE, address, size, unix.MADV_DONTNEED)
+}
+
+// warm brings a mapped file into the system's cache, so that no writer has to.
+func warm(mapped []byte) {
+	for part := range slices.Chunk(mapped, 1<<20) {
+		_ = unix.Madvise(part, unix.MADV_POPULATE_READ) // Linux 5.14
+		forget(part)
+	}
 }
