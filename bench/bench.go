@@ -20,6 +20,7 @@ type Options struct {
 	Rows     string        // a regular expression that selects among all rows by name
 	Rounds   int           // how often a row is measured; 0 means 3, and 2 in the quick run
 	Duration time.Duration // of one row in one round; 0 means half a second
+	Churn    time.Duration // of the churn row, which runs only if this is set; alone, unless Full or Rows asks for more
 	Spurts   string        // a file with the distribution of talk spurts; empty means exponential
 
 	Target string     // the control API of a proxy that is already running
@@ -36,6 +37,8 @@ const (
 	minDuration = 100 * time.Millisecond
 	maxDuration = 10 * time.Second // a spurt is not revoked within the longest measurement
 	maxRounds   = 100
+	minChurn    = 10 * time.Second
+	maxChurn    = 4 * time.Hour // within which the peers' addresses last
 )
 
 // Run measures and reports. As root on Linux it confines the whole calling
@@ -66,12 +69,15 @@ func run(ctx context.Context, o Options, l load) error {
 	if err := b.measure(ctx, rep.results, cmp.Or(o.Progress, io.Discard)); err != nil {
 		return err
 	}
-	rep.conclude(goals(l))
+	rep.conclude(append(goals(l), churnGoals(o.Churn)...))
 	return errors.Join(formats[o.Format].write(rep, o.Out), rep.save(o.Dir), rep.failure())
 }
 
 // complete fills in the defaults, and refuses now what would fail after the run.
 func (o *Options) complete() error {
+	if o.Churn != 0 && !o.Full && o.Rows == "" {
+		o.Rows = churnRow
+	}
 	rounds := 3
 	if !o.Full && o.Rows == "" {
 		rounds = 2
@@ -82,6 +88,8 @@ func (o *Options) complete() error {
 		return fmt.Errorf("rounds must be 1 to %d, not %d", maxRounds, o.Rounds)
 	case o.Duration < minDuration || o.Duration > maxDuration:
 		return fmt.Errorf("duration must be %v to %v, not %v", minDuration, maxDuration, o.Duration)
+	case o.Churn != 0 && (o.Churn < minChurn || o.Churn > maxChurn):
+		return fmt.Errorf("churn must be %v to %v, not %v", minChurn, maxChurn, o.Churn)
 	case !known:
 		return fmt.Errorf("format must be table, json or benchstat, not %q", o.Format)
 	case o.Target == "" && o.Local.IsValid():

@@ -61,7 +61,7 @@ func sdpOf(s handset.Session) string {
 func (t *trial) connect(ctx context.Context, client, server *peer) (took time.Duration, err error) {
 	call, offer, answer := t.newCall(), sdpOf(client.own), sdpOf(server.own)
 	start := time.Now()
-	if server.own.FloorSSRC != 0 {
+	if server.own.FloorSSRC != 0 && t.ng == nil {
 		_, err = t.api.PutLeg(ctx, call, "server", control.LegSettings{Multiplex: true})
 	}
 	if err == nil {

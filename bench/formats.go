@@ -49,6 +49,7 @@ type jsonRow struct {
 	Relay   relay             `json:"relay"`
 	Figures map[string]spread `json:"figures"` // by unit
 	Steps   []step            `json:"steps,omitempty"`
+	Course  []moment          `json:"course,omitempty"`
 	Caveats []string          `json:"caveats,omitempty"`
 	Notes   []string          `json:"notes,omitempty"`
 	Failed  bool              `json:"failed,omitempty"`
@@ -65,6 +66,7 @@ func (rep *report) writeJSON(w io.Writer) error {
 			Steps: r.steps(), Caveats: r.caveats(), Notes: r.notes(), Failed: r.err != nil,
 		}
 		for _, s := range r.samples {
+			row.Course = append(row.Course, s.course...)
 			for m := range s.figures {
 				row.Figures[m.unit], _ = r.figure(m)
 			}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 )
 
 // goal is a bound on one figure of one row.
@@ -33,6 +34,10 @@ func goals(l load) (list []goal) {
 		atMost(largest, liveBytes, 1024),
 		atMost(largest, ofSmallest, 1.5),
 		atLeast("setup/tc", timesRTPEngine, 2),
+		atLeast("setup/tc-ng", timesRTPEngine, 3),
+		atLeast("setup/tc-ng", sharedTimes, 3),
+		atLeast("setup/tc-stored", timesRTPEngine, 1),
+		atLeast("setup/tc-ng-stored", timesRTPEngine, 1),
 		atLeast(largest, ofEmpty, 1/1.5),
 		atLeast(largest, ofEmptyMuxed, 1/1.5),
 		atMost(largest, accessP99, 1000),
@@ -40,6 +45,14 @@ func goals(l load) (list []goal) {
 		atLeast("sip/calls-by-sipp", plainCalls, 1000),
 		atMost("sip/ring", ringSlowest, 300),
 	)
+}
+
+// churnGoals take a tenth for flat. A run without churn does not list them.
+func churnGoals(d time.Duration) []goal {
+	if d == 0 {
+		return nil
+	}
+	return []goal{atMost(churnRow, rssGrowth, 1.1), atMost(churnRow, stateGrowth, 1.1)}
 }
 
 const notMeasured = "not measured"

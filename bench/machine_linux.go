@@ -99,7 +99,7 @@ func (m *machine) start(ctx context.Context, program string, p plan) (*trial, er
 		}
 	default:
 		cfg := launch.Config{Program: program, Host: l.Proxy.Host, CPUs: []int{m.relayCPU}, Media: l.Proxy.IP4, Low: lowPort, High: highPort, HTTPPort: 7380}
-		if sub, err = startProcess(ctx, cfg, p); err == nil {
+		if sub, err = startPinned(ctx, cfg, p); err == nil {
 			in.pid, in.billed = sub.pid, append(in.billed, processClock(sub.pid))
 		}
 	}
@@ -114,6 +114,24 @@ func (m *machine) start(ctx context.Context, program string, p plan) (*trial, er
 	}
 	t.inside, in.billed = in, append(in.billed, processClock(napi))
 	return t, nil
+}
+
+// startPinned gives a proxy that stores its state a place for its pins too.
+func startPinned(ctx context.Context, cfg launch.Config, p plan) (*subject, error) {
+	if !p.stored || !p.relay.inKernel() {
+		return startProcess(ctx, cfg, p)
+	}
+	pins, err := launch.MountPins()
+	if err != nil {
+		return nil, err
+	}
+	cfg.PinDir = pins.Dir()
+	sub, err := startProcess(ctx, cfg, p)
+	if err != nil {
+		return nil, errors.Join(err, pins.Close())
+	}
+	sub.afterStop(func() { _ = pins.Close() })
+	return sub, nil
 }
 
 func (in *insider) cpu() (time.Duration, error) { return runTime(in.billed...) }

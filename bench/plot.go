@@ -26,6 +26,7 @@ type chart struct {
 	rows        string // a regular expression; empty takes all
 	x, y        metric
 	step        func(step) float64 // in place of y, against the rate of a search
+	course      bool               // in place of x and y, memory against time
 	label       string             // of y
 }
 
@@ -47,7 +48,9 @@ func (c chart) save(results []*result, dir string) error {
 	}
 	p.Title.TextStyle.Font.Size = 12
 	add := c.addLines
-	if c.step == nil && c.x == (metric{}) {
+	if c.course {
+		add = c.addCourse
+	} else if c.step == nil && c.x == (metric{}) {
 		add = c.addBars
 	}
 	height, err := add(p, results)
@@ -141,9 +144,7 @@ func (c chart) addLines(p *plot.Plot, results []*result) (height vg.Length, err 
 	if len(order) == 0 {
 		return 0, nil
 	}
-	grid := plotter.NewGrid()
-	grid.Vertical.Color, grid.Horizontal.Color = color.Gray{Y: 0xe4}, color.Gray{Y: 0xe4}
-	p.Add(grid)
+	addGrid(p)
 	for _, r := range order {
 		line, dots, err := plotter.NewLinePoints(series[r])
 		if err != nil {
@@ -164,6 +165,46 @@ func (c chart) addLines(p *plot.Plot, results []*result) (height vg.Length, err 
 		axis.Min, axis.Max = axis.Min/1.5, axis.Max*1.5
 	}
 	p.X.Max *= math.Pow(p.X.Max/p.X.Min, 0.2) // room for the legend
+	p.Legend.Top, p.Legend.Padding = true, 3
+	return 320, nil
+}
+
+func addGrid(p *plot.Plot) {
+	grid := plotter.NewGrid()
+	grid.Vertical.Color, grid.Horizontal.Color = color.Gray{Y: 0xe4}, color.Gray{Y: 0xe4}
+	p.Add(grid)
+}
+
+// addCourse starts both axes at zero, so that a slope looks as steep as it is.
+func (c chart) addCourse(p *plot.Plot, results []*result) (height vg.Length, err error) {
+	var resident, stored plotter.XYs
+	for _, r := range results {
+		for _, s := range r.samples {
+			for _, m := range s.course {
+				resident = append(resident, plotter.XY{X: m.Seconds / 60, Y: m.RSS / mebibyte})
+				stored = append(stored, plotter.XY{X: m.Seconds / 60, Y: m.State / mebibyte})
+			}
+		}
+	}
+	if len(resident) == 0 {
+		return 0, nil
+	}
+	addGrid(p)
+	for _, series := range []struct {
+		name   string
+		points plotter.XYs
+		colour color.RGBA
+	}{{"resident", resident, colours[byTC]}, {"state files", stored, colours[byGo]}} {
+		line, err := plotter.NewLine(series.points)
+		if err != nil {
+			return 0, err
+		}
+		line.Color, line.Width = series.colour, 1.5
+		p.Add(line)
+		p.Legend.Add(series.name, line)
+	}
+	p.X.Label.Text, p.Y.Label.Text = "minutes", c.label
+	p.X.Min, p.Y.Min, p.Y.Max = 0, 0, 1.25*p.Y.Max // room for the legend
 	p.Legend.Top, p.Legend.Padding = true, 3
 	return 320, nil
 }

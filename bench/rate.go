@@ -15,6 +15,8 @@ const (
 	halvings       = 4 // of the gap between a rate that is carried and one that is not
 	// spentPace is the share of a rate below which the generator has no more to give.
 	spentPace = 0.75
+	// searchStreamRate lifts the proxy's limit on each stream far above any step.
+	searchStreamRate = 100_000
 )
 
 // step is one rate of a search.
@@ -49,7 +51,7 @@ func (b *lab) rateSuite() suite {
 	add := func(r relay, quick bool, ratios ...ratio) {
 		s.rows = append(s.rows, row{
 			name: "rate/" + string(r), relay: r, quick: quick, once: true, ratios: ratios,
-			measure: b.measuring(plan{relay: r, even: true, copies: 1}, b.measureRate),
+			measure: b.measuring(plan{relay: r, even: true, copies: 1, streamRate: searchStreamRate}, b.measureRate),
 		})
 	}
 	for _, r := range b.paths() {
@@ -76,12 +78,13 @@ func (b *lab) measureRate(ctx context.Context, t *trial, s *sample) error {
 	if err := t.verify(streams); err != nil { // first, or a relay that forwards nothing would be searched
 		return err
 	}
-	d := b.Duration
+	d, limited := b.Duration, uint64(0)
 	s.steps, err = search(float64(b.load.lowRate), float64(b.load.topRate), func(rate float64) (step, error) {
 		y, delays, err := t.carryTimed(ctx, schedule{streams: streams, rate: rate, duration: d}, watch)
 		if err != nil {
 			return step{}, err
 		}
+		limited += y.drops["rate_limited"]
 		// A backlog would hide, in so short a step, that the relay falls behind.
 		owed, inTime := float64(max(1, y.owed)), y.prompt
 		return step{
@@ -93,7 +96,9 @@ func (b *lab) measureRate(ctx context.Context, t *trial, s *sample) error {
 	if err != nil {
 		return err
 	}
-	s.sumUpSearch()
+	if s.sumUpSearch(); limited > 0 {
+		s.note("the proxy dropped %d packets as rate_limited, so the true figure may be higher: raise its --stream-rate", limited)
+	}
 	return t.verify(streams)
 }
 

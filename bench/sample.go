@@ -30,6 +30,7 @@ const (
 	withLoss    caveat = "with loss"
 	slowerPace  caveat = "at a lower rate"
 	withBacklog caveat = "with a backlog"
+	tooShort    caveat = "in a short run"
 	partlyByGo  caveat = "partly by Go"
 )
 
@@ -37,6 +38,7 @@ const (
 type sample struct {
 	figures map[metric]float64
 	steps   []step   // of a search
+	course  []moment // of a long run
 	notes   []string // what a reader must know before believing the figures
 	caveats []caveat
 }

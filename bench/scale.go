@@ -101,12 +101,13 @@ func (b *lab) measureScale(ctx context.Context, t *trial, s *sample, legs int, d
 	if err := t.measureCost(ctx, s, streams, portsOf(t.relay), d); err != nil {
 		return err
 	}
-	if t.api != nil {
-		if err := t.measureAccess(ctx, s, speech(streams, 2*d), b.load.listeners); err != nil {
-			return err
-		}
+	if t.api == nil { // rtpengine has no files to spare for the ports of floor control
+		return b.measureSetUps(ctx, t, s, dedicated)
 	}
-	return b.measureSetUps(ctx, t, s)
+	if err := t.measureAccess(ctx, s, speech(streams, 2*d), b.load.listeners); err != nil {
+		return err
+	}
+	return b.measureSetUps(ctx, t, s, dedicated, shared)
 }
 
 // legLimit lowers a number of legs to what rtpengine can open sockets for.

@@ -8,6 +8,7 @@ import (
 var (
 	plainCalls  = metric{"calls/s", "calls/s", withRange}
 	sharedCalls = metric{"multiplexed-calls/s", "multiplexed calls/s", withRange}
+	sharedTimes = metric{"multiplexed-x-rtpengine", "multiplexed × rtpengine", plain}
 )
 
 // setUpBatch is how many calls are made before they are deleted again, so that
@@ -19,31 +20,47 @@ func (b *lab) setUpSuite() suite {
 		name: "setup",
 		about: []string{
 			"Set-up from one sequential client, in an empty relay. A call is an offer and an answer of plain audio;",
-			"a multiplexed one has floor control, and one request more.",
+			"a multiplexed one has floor control, and over HTTP one request more. The ng rows get rtpengine's very requests,",
+			"and the stored rows keep their state in a folder.",
 		},
-		columns: []metric{plainCalls, sharedCalls, timesRTPEngine},
+		columns: []metric{plainCalls, sharedCalls, timesRTPEngine, sharedTimes},
 		charts:  []chart{{file: "setup", title: "Calls set up by one sequential client", y: plainCalls, label: "calls/s"}},
 	}
-	for _, r := range append(b.paths(), byRTPEngine) {
-		if r == byXDP { // it has TC's maps
-			continue
-		}
-		row := row{name: "setup/" + string(r), relay: r, quick: true, measure: b.measuring(plan{relay: r}, b.measureSetUps)}
-		if r != byRTPEngine {
-			row.ratios = []ratio{{timesRTPEngine, plainCalls, "setup/rtpengine"}}
+	add := func(suffix string, p plan, quick bool) {
+		row := row{name: "setup/" + string(p.relay) + suffix, relay: p.relay, quick: quick}
+		row.measure = b.measuring(p, func(ctx context.Context, t *trial, s *sample) error {
+			return b.measureSetUps(ctx, t, s, dedicated, shared)
+		})
+		if p.relay != byRTPEngine {
+			row.ratios = []ratio{{timesRTPEngine, plainCalls, "setup/rtpengine"}, {sharedTimes, sharedCalls, "setup/rtpengine"}}
 		}
 		s.rows = append(s.rows, row)
 	}
+	for _, r := range b.paths() {
+		if r != byXDP { // it has TC's maps
+			add("", plan{relay: r}, true)
+		}
+		if r == byTC {
+			add("-stored", plan{relay: r, stored: true}, false)
+			add("-ng-stored", plan{relay: r, ng: true, stored: true}, false)
+		}
+		if r == byTC || r == byGo {
+			add("-ng", plan{relay: r, ng: true}, r == byTC)
+		}
+	}
+	add("", plan{relay: byRTPEngine}, true)
 	return s
 }
 
-func (b *lab) measureSetUps(ctx context.Context, t *trial, s *sample) error {
-	rate, err := t.setUpRate(ctx, dedicated, b.load.calls, b.Duration/2)
-	if s.set(plainCalls, rate); err == nil && t.api != nil {
-		rate, err = t.setUpRate(ctx, shared, b.load.calls, b.Duration/2)
-		s.set(sharedCalls, rate)
+func (b *lab) measureSetUps(ctx context.Context, t *trial, s *sample, kinds ...ports) error {
+	for _, p := range kinds {
+		rate, err := t.setUpRate(ctx, p, b.load.calls, b.Duration/2)
+		if err != nil {
+			return err
+		}
+		s.set(map[ports]metric{dedicated: plainCalls, shared: sharedCalls}[p], rate)
 	}
-	return err
+	return nil
 }
 
 // setUpRate times the requests alone: not the client's work on SDP, nor the deleting.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"os"
 
 	"mediaproxy/internal/hosts"
 	"mediaproxy/internal/launch"
@@ -17,6 +18,10 @@ type plan struct {
 	even   bool // no interrupt moderation: the relay wakes for each packet
 	copies int  // of each packet
 	legs   int  // the most that the proxy must hold; 0 for its default
+
+	stored     bool // the proxy has a state folder and pins, as by default
+	ng         bool // it is driven as rtpengine is
+	streamRate int  // its limit on each stream; 0 for its default
 }
 
 // start gives a row a network and a relay of its own, so that no other relay's
@@ -79,16 +84,48 @@ func startProcess(ctx context.Context, cfg launch.Config, p plan) (*subject, err
 		if err != nil {
 			return nil, err
 		}
-		return &subject{relay: p.relay, negotiator: engine, engine: engine, pid: engine.PID(), stop: engine.Stop}, nil
+		return &subject{relay: p.relay, negotiator: engine, ng: engine.ngClient, engine: engine, pid: engine.PID(), stop: engine.Stop}, nil
 	}
+	if !p.stored {
+		return startProxy(ctx, cfg, p)
+	}
+	dir, err := os.MkdirTemp("", "mediaproxy-bench-")
+	if err != nil {
+		return nil, err
+	}
+	cfg.State = dir
+	sub, err := startProxy(ctx, cfg, p)
+	if err != nil {
+		return nil, errors.Join(err, os.RemoveAll(dir))
+	}
+	sub.afterStop(func() { _ = os.RemoveAll(dir) })
+	return sub, nil
+}
+
+func startProxy(ctx context.Context, cfg launch.Config, p plan) (*subject, error) {
 	if cfg.FastPath, cfg.MaxLegs = launch.Go, p.legs; p.relay.inKernel() {
 		cfg.FastPath = launch.FastPath(p.relay)
+	}
+	if p.streamRate > 0 {
+		cfg.Flags = append(cfg.Flags, fmt.Sprint("--stream-rate=", p.streamRate))
+	}
+	if p.ng { // where rtpengine has it, and with the same delay
+		cfg.Flags = append(cfg.Flags, "--ng="+ngAddress(cfg), "--ng-delete-delay=0s")
 	}
 	proxy, err := launch.Serve(ctx, cfg)
 	if err != nil {
 		return nil, err
 	}
-	return &subject{relay: p.relay, negotiator: proxy, api: proxy.Client, host: cfg.Host, pid: proxy.PID(), stop: proxy.Stop}, nil
+	sub := &subject{relay: p.relay, negotiator: proxy, api: proxy.Client, host: cfg.Host, proxy: proxy, state: cfg.State, pid: proxy.PID(), stop: proxy.Stop}
+	if p.ng {
+		if sub.ng, err = dialNG(ctx, cfg); err != nil {
+			proxy.Stop()
+			return nil, err
+		}
+		sub.negotiator = sub.ng
+		sub.afterStop(sub.ng.close)
+	}
+	return sub, nil
 }
 
 // measuring makes a row's measure function from what it does with its trial.

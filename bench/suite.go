@@ -20,6 +20,7 @@ func (b *lab) suites() []suite {
 		b.floorSuite(),
 		b.scaleSuite(),
 		b.sipSuite(),
+		b.churnSuite(),
 	}
 }
 
@@ -113,7 +114,7 @@ func selectRows(suites []suite, o Options) ([]*result, error) {
 	for i := range suites {
 		for _, r := range suites[i].rows {
 			all, names = append(all, &result{row: r, suite: &suites[i]}), append(names, r.name)
-			if re.MatchString(r.name) && (r.quick || o.Full || o.Rows != "") {
+			if r.name == churnRow || re.MatchString(r.name) && (r.quick || o.Full || o.Rows != "") {
 				wanted[r.name] = true
 				for _, q := range r.ratios {
 					wanted[q.base] = true

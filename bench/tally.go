@@ -68,6 +68,7 @@ func (t *trial) tally(ctx context.Context, load func() (offered, error)) (y tall
 		kernel: status.Packets.Kernel - statusBefore.Packets.Kernel, user: status.Packets.User - statusBefore.Packets.User,
 		drops: map[string]uint64{},
 	}
+	t.missing = t.missing || y.delivered+y.overflow+y.refused < y.owed
 	y.prompt = min(max(prompt, deliveredBefore), delivered) - deliveredBefore
 	for reason, n := range status.Drops {
 		if n > statusBefore.Drops[reason] {
@@ -80,6 +81,10 @@ func (t *trial) tally(ctx context.Context, load func() (offered, error)) (y tall
 // settle waits until the peers' count stands still, and returns it. It waits
 // longer while the count is short of what is expected.
 func (t *trial) settle(last, expected uint64) (delivered, overflow uint64, err error) {
+	return t.settleWithin(t.patience, last, expected)
+}
+
+func (t *trial) settleWithin(patience time.Duration, last, expected uint64) (delivered, overflow uint64, err error) {
 	start := time.Now()
 	for changed := start; time.Since(start) < settleCap; time.Sleep(settleTime / 2) {
 		if delivered, overflow, err = t.count(); err != nil {
@@ -88,7 +93,7 @@ func (t *trial) settle(last, expected uint64) (delivered, overflow uint64, err e
 		if delivered != last {
 			last, changed = delivered, time.Now()
 		}
-		if still := time.Since(changed); still >= t.patience || still >= settleTime && delivered >= expected {
+		if still := time.Since(changed); still >= patience || still >= settleTime && delivered >= expected {
 			return delivered, overflow, nil
 		}
 	}

@@ -11,6 +11,7 @@ import (
 	"mediaproxy/floor"
 	"mediaproxy/internal/handset"
 	"mediaproxy/internal/hosts"
+	"mediaproxy/internal/launch"
 )
 
 // requestLimit is how long a relay may take over one request.
@@ -54,10 +55,22 @@ type subject struct {
 	negotiator
 	api    *control.Client // of the proxy alone
 	host   *hosts.Host     // from which api is reached
+	proxy  *launch.Proxy   // unless it is a target
+	state  string          // the proxy's folder, if it has one
+	ng     *ngClient       // if that is the negotiator
 	engine *rtpengine
 	bare   forwarder
 	pid    int
 	stop   func()
+}
+
+// afterStop has f run once the relay has stopped.
+func (s *subject) afterStop(f func()) {
+	stop := s.stop
+	s.stop = func() {
+		stop()
+		f()
+	}
 }
 
 // inside is what only the isolated machine can see or do.
@@ -82,6 +95,7 @@ type trial struct {
 	calls    int    // named so far
 	lastSSRC floor.SSRC
 	sockets  []*socket
+	missing  bool // a load's packets are unaccounted for, and may yet come
 }
 
 func newTrial(n network, sub *subject) *trial {

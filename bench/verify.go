@@ -2,6 +2,7 @@ package bench
 
 import (
 	"fmt"
+	"math"
 	"net/netip"
 	"slices"
 	"time"
@@ -10,6 +11,7 @@ import (
 const (
 	verifyCopies = 100                   // in flight at once, or one packet's
 	verifyWait   = 2 * time.Second       // for a copy that is owed
+	silence      = time.Second           // after which an overloaded relay holds nothing more
 	strayWait    = 20 * time.Millisecond // for one that is not
 )
 
@@ -19,10 +21,29 @@ type arrival struct {
 	payload string
 }
 
+// flush waits until a relay that still owes packets has fallen silent. One more
+// packet of each stream wakes a relay that has left some in a socket.
+func (t *trial) flush(streams []*stream) error {
+	if !t.missing {
+		return nil
+	}
+	t.missing = false
+	for _, s := range streams {
+		if err := t.tell(s.from, s.to, s.next()); err != nil {
+			return err
+		}
+	}
+	_, _, err := t.settleWithin(silence, 0, math.MaxUint64)
+	return err
+}
+
 // verify sends one more packet of every stream, and checks that exactly its
 // listeners get exactly its bytes. A capture would add to the relay's bill, so
 // this is apart from the measurement, which only counts.
 func (t *trial) verify(streams []*stream) error {
+	if err := t.flush(streams); err != nil {
+		return err
+	}
 	next, stop, err := t.capture()
 	if err != nil {
 		return err
