@@ -44,6 +44,14 @@ func goals(l load) (list []goal) {
 		atLeast("sip/calls", plainCalls, 1000),
 		atLeast("sip/calls-by-sipp", plainCalls, 1000),
 		atMost("sip/ring", ringSlowest, 300),
+		atMost(idleName(l), extraPorts, 0),
+		atMost(idleName(l), sessionBytes, 4096),
+		atMost("protection/tc", ofClear, 1.5),
+		atMost("flood/xdp", lossPercent, 0),
+		atMost("flood/tc", lossPercent, 0),
+		atMost(restartName(l), restartSlowest, 2000),
+		atMost(takeOverRow, speechGap, 1000),
+		atMost(takeOverRow, floorGap, 1000),
 	)
 }
 

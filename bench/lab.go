@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/netip"
 	"net/url"
+	"os/exec"
 	"runtime"
 
 	"mediaproxy/control"
@@ -114,6 +115,11 @@ func (b *lab) lacks(r row) string {
 	}
 	if r.sipp && b.setting.SIPp == "" {
 		return noSIPp
+	}
+	for _, program := range r.programs {
+		if _, err := exec.LookPath(program); err != nil {
+			return program + " is not on the PATH"
+		}
 	}
 	return b.notRunning[r.relay]
 }

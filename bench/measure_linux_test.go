@@ -22,6 +22,7 @@ import (
 var tinyLoad = load{
 	streams: 10, listeners: 4, audience: 12, crowd: 24, sizes: []int{1100}, legs: []int{10, 60},
 	calls: 10, callers: 3, members: 12, lowRate: 500, topRate: 1000, patience: time.Second,
+	floodRate: 500, restored: 60, sessions: 30, keyed: 5,
 }
 
 func TestMeasuring(t *testing.T) {
@@ -31,8 +32,8 @@ func TestMeasuring(t *testing.T) {
 	t.Run("target", func(t *testing.T) { testTarget(t, program) })
 }
 
-func tinyLab(t *testing.T, program, rows string) (*lab, []*result) {
-	b, err := newLab(Options{Program: program, Rows: rows, Rounds: 1, Duration: 2 * minDuration}, tinyLoad)
+func tinyLab(t *testing.T, program, rows string, churn time.Duration) (*lab, []*result) {
+	b, err := newLab(Options{Program: program, Rows: rows, Rounds: 1, Duration: 2 * minDuration, Churn: churn}, tinyLoad)
 	check(t, err)
 	results, err := selectRows(b.suites(), b.Options)
 	check(t, err)
@@ -43,7 +44,8 @@ func tinyLab(t *testing.T, program, rows string) (*lab, []*result) {
 func testIsolated(t *testing.T, program string) {
 	hoststest.Host(t)
 	b, results := tinyLab(t, program, `^relay/(xdp|tc|tc-dedicated|go)$|^fanout/4/(tc|go|go-dedicated|rtpengine)$|^fanout/1100/bare-tc|`+
-		`^rate/(tc|bare-xdp|bare-go)|^floor/tc|^scale/60/(tc|rtpengine)|^sip/`)
+		`^rate/(tc|bare-xdp|bare-go)|^floor/tc|^scale/60/(tc|rtpengine)|^sip/|`+
+		`^setup/tc-ng-stored|^sessions/|^protection/tc|^flood/tc|^restart/|^takeover/`, time.Second)
 	check(t, b.open(t.Context(), results))
 	defer b.close()
 	if b.machine == nil {
@@ -56,7 +58,7 @@ func testIsolated(t *testing.T, program string) {
 
 // testLoopback has the lab of a user who is not root.
 func testLoopback(t *testing.T, program string) {
-	b, results := tinyLab(t, program, `^relay/go-dedicated$`)
+	b, results := tinyLab(t, program, `^relay/go-dedicated$`, 0)
 	if rtpengineVersion(t.Context()) == "" {
 		b.notRunning[byRTPEngine] = noRTPEngine
 	}
@@ -103,7 +105,21 @@ func checkSample(t *testing.T, b *lab, r *result, s sample) {
 			t.Errorf("no packet was timed in %+v", s.steps)
 		}
 	case "setup":
-		positive = []metric{plainCalls}
+		positive = []metric{plainCalls, sharedCalls}
+	case "sessions":
+		if positive = []metric{completeCalls, heardMedian}; r.once {
+			want[sessionCount], want[extraPorts], positive = float64(b.load.sessions), 0, []metric{sessionBytes, sessionRSS}
+		}
+	case "protection":
+		positive = []metric{accessCount, clearMedian, protectedMedian, ofClear}
+	case "flood":
+		want[lossPercent], want[byGoPercent], positive = 0, 0, []metric{junkRatio, packetRate}
+	case "restart":
+		if positive = []metric{speechGap, floorGap}; r.once {
+			want[legCount], positive = float64(b.load.restored), []metric{restartSlowest, stateAtEnd}
+		}
+	case "churn":
+		positive = []metric{rssGrowth, heapGrowth, stateGrowth, churnCalls}
 	case "floor":
 		positive = []metric{accessCount, accessMedian, echoMedian}
 	case "scale":

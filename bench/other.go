@@ -21,6 +21,9 @@ func (*lab) measureSIP(context.Context, sipWork) (signalling, error) {
 	return signalling{}, errNotLinux
 }
 
+func (*lab) measureIdleSessions(context.Context) (sample, error) { return sample{}, errNotLinux }
+func (*lab) measureTakeOver(context.Context) (sample, error)     { return sample{}, errNotLinux }
+
 // Elsewhere a datagram is timed when it is read, and a full socket goes unnoticed.
 
 func (*socket) stampArrivals() error      { return nil }

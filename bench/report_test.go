@@ -20,7 +20,7 @@ func check(t *testing.T, err error) {
 }
 
 func reportOf(t *testing.T, o Options) *report {
-	rep, err := newReport((&lab{load: fullLoad}).suites(), o)
+	rep, err := newReport((&lab{Options: o, load: fullLoad}).suites(), o)
 	check(t, err)
 	return rep
 }
@@ -68,6 +68,7 @@ func TestBadOptions(t *testing.T) {
 	for want, o := range map[string]Options{
 		"rounds must be":     {Rounds: -1},
 		"duration must be":   {Duration: time.Hour},
+		"churn must be":      {Churn: time.Second},
 		"format must be":     {Format: "xml"},
 		"there are relay/":   {Rows: "nonesuch"},
 		"missing closing )":  {Rows: "("},
@@ -79,6 +80,18 @@ func TestBadOptions(t *testing.T) {
 		if err := Run(t.Context(), o); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
+	}
+}
+
+func TestChurnShowsALeakAndNotTheWarmUp(t *testing.T) {
+	var s sample
+	for i := range moments {
+		s.course = append(s.course, moment{RSS: float64(100 + i), State: float64(min(i, warmMoments))})
+	}
+	s.setLevels(rssAtEnd, rssGrowth, func(m moment) float64 { return m.RSS })
+	s.setLevels(stateAtEnd, stateGrowth, func(m moment) float64 { return m.State })
+	if leaking, flat := s.figures[rssGrowth], s.figures[stateGrowth]; leaking != 194.5/124.5 || flat != 1 {
+		t.Errorf("a leak grows by %v, and a warm-up by %v", leaking, flat)
 	}
 }
 
@@ -144,9 +157,9 @@ func TestReport(t *testing.T) {
 }
 
 func TestEveryChartIsDrawn(t *testing.T) {
-	rep, dir := reportOf(t, Options{Full: true}), t.TempDir()
+	rep, dir := reportOf(t, Options{Full: true, Churn: longChurn}), t.TempDir()
 	for i, r := range rep.results {
-		s := sample{steps: []step{{Sent: 10, Median: 1, P99: 2, P999: 3}, {Sent: 20}}}
+		s := sample{steps: []step{{Sent: 10, Median: 1, P99: 2, P999: 3}, {Sent: 20}}, course: []moment{{Seconds: 1, RSS: 2, State: 1}}}
 		for _, m := range r.suite.columns {
 			s.set(m, float64(i))
 		}
@@ -157,7 +170,11 @@ func TestEveryChartIsDrawn(t *testing.T) {
 		for _, c := range results[0].suite.charts {
 			svg, err := os.ReadFile(filepath.Join(dir, c.file+".svg"))
 			check(t, errors.Join(err, xml.Unmarshal(svg, new(struct{}))))
-			if !strings.Contains(string(svg), c.title) || !strings.Contains(string(svg), "tc</text>") {
+			legend := "tc</text>"
+			if c.course {
+				legend = "resident</text>"
+			}
+			if !strings.Contains(string(svg), c.title) || !strings.Contains(string(svg), legend) {
 				t.Errorf("%s lacks its title or a row", c.file)
 			}
 		}

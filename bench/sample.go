@@ -30,6 +30,7 @@ const (
 	withLoss    caveat = "with loss"
 	slowerPace  caveat = "at a lower rate"
 	withBacklog caveat = "with a backlog"
+	lessJunk    caveat = "under less junk"
 	tooShort    caveat = "in a short run"
 	partlyByGo  caveat = "partly by Go"
 )

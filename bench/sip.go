@@ -33,20 +33,19 @@ var (
 type sipWork uint8
 
 const (
-	calling       sipWork = iota // private calls between lab clients, set up and released
-	callingBySIPp                // the same between two SIPps
-	sippAlone                    // SIPp answers its own calls
-	ringing                      // a group call, until every member rings
+	calling           sipWork = iota // private calls between lab clients, set up and released
+	callingBySIPp                    // the same between two SIPps
+	sippAlone                        // SIPp answers its own calls
+	ringing                          // a group call, until every member rings
+	speakingOnDemand                 // a private call, until its first speech is heard
+	speakingOnSession                // the same between pre-established sessions
 )
 
 func (b *lab) sipSuite() suite {
 	over := func(name string, w sipWork, r relay, ratios ...ratio) row {
 		return row{
 			name: name, relay: r, quick: w != callingBySIPp, inside: true, sipp: w == callingBySIPp || w == sippAlone, ratios: ratios,
-			measure: func(ctx context.Context) (sample, error) {
-				s, err := b.measureSIP(ctx, w)
-				return s.sample(), err
-			},
+			measure: b.signalling(w),
 		}
 	}
 	besideSIPp := ratio{timesSIPp, plainCalls, "sip/sipp"}
@@ -69,6 +68,14 @@ func (b *lab) sipSuite() suite {
 	}
 }
 
+// signalling makes the measure function of a row over SIP.
+func (b *lab) signalling(w sipWork) func(context.Context) (sample, error) {
+	return func(ctx context.Context) (sample, error) {
+		s, err := b.measureSIP(ctx, w)
+		return s.sample(), err
+	}
+}
+
 func sippVersion(ctx context.Context) string {
 	out, err := exec.CommandContext(ctx, "sipp", "-v").CombinedOutput() // its status says nothing
 	if errors.Is(err, exec.ErrNotFound) {
@@ -86,6 +93,7 @@ type signalling struct {
 	elapsed  time.Duration
 	cpu      time.Duration // of the side that answers
 	rung     timings
+	heard    timings
 	failures map[string]int // calls, by what went wrong
 }
 
@@ -99,10 +107,14 @@ func (s signalling) failed() (n int) {
 func (s signalling) sample() (out sample) {
 	out.set(completeCalls, float64(s.calls))
 	out.set(failedCalls, float64(s.failed()))
-	if len(s.rung) > 0 {
+	switch {
+	case len(s.rung) > 0:
 		out.set(ringMedian, s.rung.percentile(500)/1000)
 		out.set(ringSlowest, s.rung.percentile(1000)/1000)
-	} else {
+	case len(s.heard) > 0:
+		out.setPercentile(heardMedian, s.heard, 500)
+		out.setPercentile(heardP99, s.heard, 990)
+	default:
 		out.set(plainCalls, float64(s.calls)/s.elapsed.Seconds())
 		out.set(callCost, float64(s.cpu.Microseconds())/float64(s.calls))
 	}

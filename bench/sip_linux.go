@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -11,6 +12,7 @@ import (
 	"time"
 
 	"mediaproxy/control/sip"
+	"mediaproxy/internal/handset"
 	"mediaproxy/internal/hosts"
 	"mediaproxy/internal/labclient"
 	"mediaproxy/internal/launch"
@@ -20,7 +22,7 @@ import (
 const (
 	callPatience = 10 * time.Second // after which a call has failed
 	sipPort      = 5060
-	maxEvents    = 8           // of one phone, which has at most four in a call
+	maxEvents    = 16          // of one phone, which has fewer in a call
 	everybody    = "everybody" // the group
 
 	sipLowPort, sipHighPort = 20000, 29999 // of media, where the SIPp scenarios look for it
@@ -28,13 +30,24 @@ const (
 
 func (b *lab) bothCPUs() []int { return []int{b.machine.loadCPU, b.machine.relayCPU} }
 
-// measureSIP gives both CPUs to both sides, as the goals assume.
-func (b *lab) measureSIP(ctx context.Context, w sipWork) (s signalling, err error) {
+// onBothCPUs gives both CPUs to both sides, as the goals of signalling assume.
+func (b *lab) onBothCPUs(f func() error) error {
 	if err := pinProcess(b.bothCPUs()...); err != nil {
-		return s, err
+		return err
 	}
-	defer func() { err = errors.Join(err, pinProcess(b.machine.loadCPU)) }()
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(2))
+	return errors.Join(f(), pinProcess(b.machine.loadCPU))
+}
+
+func (b *lab) measureSIP(ctx context.Context, w sipWork) (s signalling, err error) {
+	err = b.onBothCPUs(func() (err error) {
+		s, err = b.runSIP(ctx, w)
+		return err
+	})
+	return s, err
+}
+
+func (b *lab) runSIP(ctx context.Context, w sipWork) (s signalling, err error) {
 	defer debug.SetGCPercent(debug.SetGCPercent(800)) // what the clients spend, the proxy cannot
 	pair, err := hosts.NewPair()
 	if err != nil {
@@ -57,14 +70,22 @@ func (b *lab) measureSIP(ctx context.Context, w sipWork) (s signalling, err erro
 
 func (b *lab) runClients(ctx context.Context, w sipWork, pair *hosts.Pair) (s signalling, err error) {
 	users, load := 2*b.load.callers, (*switchboard).privateCalls
+	speaking := w == speakingOnDemand || w == speakingOnSession
 	if w == ringing {
 		users, load = 1+b.load.members, (*switchboard).groupCalls
+	} else if speaking {
+		users, load = 2, (*switchboard).spokenCalls
 	}
-	sb, err := b.openSwitchboard(ctx, pair, users)
+	sb, err := b.openSwitchboard(ctx, pair, users, speaking)
 	if err != nil {
 		return s, err
 	}
 	defer sb.close()
+	if w == speakingOnSession {
+		if err := sb.establish(ctx, users); err != nil {
+			return s, err
+		}
+	}
 	runtime.GC()
 	before, err := runTime(processClock(sb.proxy.PID()))
 	if err != nil {
@@ -89,11 +110,17 @@ type switchboard struct {
 	tally signalling
 }
 
-// phone is a lab client that lets its calls ring.
+// phone is a lab client that lets its calls ring, or else answers at once and listens.
 type phone struct {
 	*labclient.Client
 	user   string
 	events chan notice
+	sounds chan sound
+}
+
+type sound struct {
+	packet []byte
+	at     time.Time
 }
 
 type notice struct {
@@ -106,7 +133,7 @@ type notice struct {
 func (b *lab) serveSIP(ctx context.Context, pair *hosts.Pair, names ...string) (*launch.Proxy, []labclient.Config, error) {
 	group := sip.Group{ID: launch.ID(everybody), Type: string(mcxml.Prearranged)}
 	profile := sip.Profile{Allow: []string{"private-call", "private-call-participation"}, ImplicitAffiliations: []string{group.ID}}
-	service := sip.Config{Trusted: []string{pair.Peers.IP4.String()}}
+	service := sip.Config{Trusted: []string{pair.Peers.IP4.String()}, PreEstablishedPSI: launch.ID("sessions"), MaxSessions: b.load.sessions}
 	for _, name := range names {
 		id := launch.ID(name)
 		service.Users, group.Members = append(service.Users, sip.User{ID: id, Profile: profile}), append(group.Members, id)
@@ -126,13 +153,13 @@ func (b *lab) serveSIP(ctx context.Context, pair *hosts.Pair, names ...string) (
 		if clients[i], err = files.Client(name, cfg.SIP()); err != nil {
 			return nil, nil, err
 		}
-		clients[i].Host = pair.Peers.Host
+		clients[i].Host, clients[i].SessionPSI = pair.Peers.Host, service.PreEstablishedPSI
 	}
 	proxy, err := launch.Serve(ctx, cfg)
 	return proxy, clients, err
 }
 
-func (b *lab) openSwitchboard(ctx context.Context, pair *hosts.Pair, users int) (*switchboard, error) {
+func (b *lab) openSwitchboard(ctx context.Context, pair *hosts.Pair, users int, listening bool) (*switchboard, error) {
 	names := make([]string, users)
 	for i := range names {
 		names[i] = fmt.Sprint("user", i)
@@ -143,7 +170,7 @@ func (b *lab) openSwitchboard(ctx context.Context, pair *hosts.Pair, users int) 
 	}
 	sb := &switchboard{proxy: proxy, tally: signalling{failures: map[string]int{}}}
 	for _, client := range clients {
-		if err := sb.login(ctx, client); err != nil {
+		if err := sb.login(ctx, client, listening); err != nil {
 			sb.close()
 			return nil, fmt.Errorf("%s: %w", client.User, err)
 		}
@@ -151,12 +178,21 @@ func (b *lab) openSwitchboard(ctx context.Context, pair *hosts.Pair, users int) 
 	return sb, nil
 }
 
-func (sb *switchboard) login(ctx context.Context, cfg labclient.Config) (err error) {
+func (sb *switchboard) login(ctx context.Context, cfg labclient.Config, listening bool) (err error) {
 	p := &phone{user: cfg.User, events: make(chan notice, maxEvents)}
 	cfg.Notify = func(event labclient.Event) {
 		select {
 		case p.events <- notice{event, time.Now()}:
 		default: // those of a call that has failed
+		}
+	}
+	if listening {
+		p.sounds, cfg.AutoAnswer = make(chan sound, maxEvents), true
+		cfg.Hear = func(_ handset.Codec, packet []byte) {
+			select {
+			case p.sounds <- sound{bytes.Clone(packet), time.Now()}:
+			default: // only the first matters
+			}
 		}
 	}
 	if p.Client, err = labclient.New(cfg); err != nil {
@@ -177,7 +213,7 @@ func (sb *switchboard) close() {
 func (sb *switchboard) drained(ctx context.Context) error {
 	for deadline := time.Now().Add(callPatience); ; time.Sleep(settleTime) {
 		status, err := sb.proxy.Status(ctx)
-		if err != nil || status.Calls+status.Legs == 0 {
+		if err != nil || status.Calls == 0 && status.Legs == status.Sessions {
 			return err
 		} else if time.Now().After(deadline) {
 			return fmt.Errorf("the proxy still holds %d calls and %d legs", status.Calls, status.Legs)

@@ -9,7 +9,7 @@ import (
 
 // testSIPFaults shows that a call which is refused counts as failed, with its reason.
 func testSIPFaults(t *testing.T, b *lab) {
-	sb, err := b.openSwitchboard(t.Context(), hoststest.Pair(t), 4)
+	sb, err := b.openSwitchboard(t.Context(), hoststest.Pair(t), 4, false)
 	check(t, err)
 	defer sb.close()
 	check(t, sb.phones[3].Logout(t.Context()))

@@ -74,6 +74,7 @@ type schedule struct {
 	rate     float64 // packets a second, of all of them together
 	duration time.Duration
 	timed    []*stream // sent besides, at timedRate
+	junk     []*stream // likewise, at junkFactor times the rate; only on the isolated machine
 }
 
 // timedRate gives a step of half a second enough packets for a 99.9th
@@ -84,6 +85,7 @@ func (s *schedule) timedRate() float64 { return min(4000, s.rate/10, 20_000/s.du
 type offered struct {
 	owed    uint64
 	refused uint64  // those of them whose packet met a full queue on its way in
+	junk    uint64  // packets, besides
 	pace    float64 // as a share of the intended rate
 }
 

@@ -20,6 +20,10 @@ func (b *lab) suites() []suite {
 		b.floorSuite(),
 		b.scaleSuite(),
 		b.sipSuite(),
+		b.sessionsSuite(),
+		b.protectionSuite(),
+		b.floodSuite(),
+		b.restartSuite(),
 		b.churnSuite(),
 	}
 }
@@ -36,14 +40,15 @@ type suite struct {
 
 // row is a line of a table.
 type row struct {
-	name    string
-	relay   relay
-	quick   bool // it is part of the quick run
-	once    bool // it takes too long to repeat in each round
-	inside  bool // it needs the isolated machine, whatever its relay
-	sipp    bool // it needs SIPp
-	ratios  []ratio
-	measure func(context.Context) (sample, error)
+	name     string
+	relay    relay
+	quick    bool     // it is part of the quick run
+	once     bool     // it takes too long to repeat in each round
+	inside   bool     // it needs the isolated machine, whatever its relay
+	sipp     bool     // it needs SIPp
+	programs []string // others that it needs
+	ratios   []ratio
+	measure  func(context.Context) (sample, error)
 }
 
 // ratio makes a figure by dividing one of the row's by that of another row.
@@ -84,6 +89,13 @@ type load struct {
 	members   int   // of the group that is rung, besides its caller
 	lowRate   int   // packets a second, at which the search starts
 	topRate   int   // and beyond which it does not go
+	floodRate int   // real packets a second under a flood: the generator must manage eleven times as many
+	restored  int   // legs in a restart
+	sessions  int   // idle ones
+	keyed     int   // members of the protected group
+
+	// linger outlasts SIP's transactions (RFC 3261 section 17), which are no part of an idle session.
+	linger time.Duration
 
 	// patience is how long packets that are owed are waited for. On a busy
 	// machine the relay may not have been run, and they would count as lost.
@@ -94,6 +106,7 @@ var fullLoad = load{
 	streams: 1000, listeners: 50, audience: 3000, crowd: 20_000, sizes: []int{10, 500, 2000},
 	legs: []int{1000, 10_000, 100_000, 1_000_000}, calls: 4000, callers: 32, members: 500,
 	lowRate: 25_000, topRate: 6_400_000, patience: 250 * time.Millisecond,
+	floodRate: 25_000, restored: 100_000, sessions: 100_000, keyed: 200, linger: 34 * time.Second,
 }
 
 const (
