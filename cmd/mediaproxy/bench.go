@@ -10,7 +10,7 @@ import (
 )
 
 type benchCmd struct {
-	Full     bool          `help:"Measure every row, up to a million legs: ten minutes instead of two."`
+	Full     bool          `help:"Measure every row but churn, up to a million legs: twelve minutes instead of two."`
 	Rows     string        `placeholder:"REGEXP" help:"Measure the rows whose names match, such as fanout or /tc, and those that they are compared with."`
 	Rounds   int           `placeholder:"N" help:"How often each row is measured. Default: 3, and 2 in the quick run."`
 	Duration time.Duration `default:"500ms" help:"How long a row is measured in each round."`
