@@ -3,6 +3,7 @@ package bench
 import (
 	"encoding/xml"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"path/filepath"
@@ -114,7 +115,7 @@ func TestReport(t *testing.T) {
 		want  []string
 	}{
 		{1000, func(_, _ *tally) {}, []string{
-			"relay/tc 1000 (1000-1000) 0 1/16 (1/20-1/14) 0 relay/rtpengine 16000 (14000-20000)", "1/16 at most 1/10 met 2",
+			"relay/tc 1000 (1000-1000) 0 1/16 (1/20-1/14) 0 relay/rtpengine 16000 (14000-20000)", fmt.Sprint("1/16 at most 1/10 met ", len(goals(fullLoad))-1, " of"),
 			"Left out: relay/bare-tc Why: no hook", "BenchmarkRelay/tc 1 0 by-go-% 0 loss-% 1000 ns/packet 0.05 x-rtpengine",
 			`"ns/packet": { "median": 16000, "low": 14000, "high": 20000, "rounds": [ 16000, 20000, 14000 ] }`,
 		}},
