@@ -3,6 +3,7 @@ package plane
 import (
 	"hash/maphash"
 	"net/netip"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -145,13 +146,21 @@ type plannedSeat struct {
 // plan works out a change. It fails if two legs could then not be told apart.
 func (b *book) plan(leave, take []seating) ([]plannedSeat, error) {
 	plan := make([]plannedSeat, 0, len(leave)+len(take))
-	places := map[seatKey]int{}
+	var places map[seatKey]int // only if there are more than are searched faster
+	if cap(plan) > 4*fewLegs {
+		places = make(map[seatKey]int, cap(plan))
+	}
 	find := func(key seatKey) *seat {
 		i, known := places[key]
+		if places == nil {
+			i = slices.IndexFunc(plan, func(p plannedSeat) bool { return p.key == key })
+			known = i >= 0
+		}
 		if !known {
 			was := b.get(key)
-			i, plan = len(plan), append(plan, plannedSeat{key, was, was})
-			places[key] = i
+			if i, plan = len(plan), append(plan, plannedSeat{key, was, was}); places != nil {
+				places[key] = i
+			}
 		}
 		return &plan[i].is
 	}
