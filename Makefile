@@ -50,8 +50,8 @@ bench: build
 	scripts/install-packages rtpengine-daemon sip-tester
 	$(SUDO) bin/mediaproxy bench $(ARGS)
 
-# The linter includes go vet.
 lint: $(LINT)
+	go vet ./...
 	go run ./scripts/typecheck darwin/arm64 windows/amd64 linux/arm64
 	$(LINT) run ./...
 	$(LINT) run --build-tags portable --enable-only govet ./mux
