@@ -177,8 +177,10 @@ func (c *Client) run() {
 			for len(c.calls) > 0 {
 				c.calls[0].end(ErrClosed)
 			}
-			for len(c.sessions) > 0 {
-				c.sessions[0].end(ErrClosed)
+			sessions := c.sessions
+			c.sessions = nil // there may be too many to take out one by one
+			for _, s := range sessions {
+				s.end(ErrClosed)
 			}
 			if c.radio != nil {
 				c.radio.Close()

@@ -165,7 +165,7 @@ func (s *Session) end(why error) {
 // sessionFor returns the session on which a call is to be made, or nil.
 func (c *Client) sessionFor(r Request, codec handset.Codec) (*Session, error) {
 	// A key is wrapped for one user, and only an INVITE learns who holds an alias.
-	possible := r.Ambient == "" && !(c.cfg.Keys.Speech && r.redirects())
+	possible := r.Ambient == "" && (!c.cfg.Keys.Speech || !r.redirects())
 	switch s := r.Session; {
 	case s == nil && (r.OnDemand || !possible):
 		return nil, nil

@@ -54,13 +54,13 @@ func (l lent) tell(b floor.Builder, want floor.ReasonCode) {
 	}
 	code, _ := m.ReasonCode()
 	equal(l, "reason code", code, want)
-	equal(l, "SSRC", m.SSRC(), l.server.session.FloorSSRC)
+	equal(l, "SSRC", m.SSRC(), l.session.FloorSSRC)
 }
 
 // referred has the client ask for a call, and returns its REFER and first entry.
 func (l lent) referred(r Request) (*Call, message, mcxml.Referral, bodies) {
 	l.Helper()
-	call, err := l.server.client.Dial(r)
+	call, err := l.client.Dial(r)
 	l.must(err)
 	refer := l.expect("REFER")
 	list, err := mcxml.ParseList(refer.parts.Find(mcxml.TypeList))
@@ -77,7 +77,7 @@ func (l lent) dialled(r Request) *Call {
 	l.Helper()
 	call, refer, _, _ := l.referred(r)
 	refer.tx.Respond(sipstack.Response(200))
-	for !fetch(l.server.client, func() bool { return call.referred }) {
+	for !fetch(l.client, func() bool { return call.referred }) {
 		time.Sleep(time.Millisecond)
 	}
 	return call

@@ -99,7 +99,7 @@ func (p *phone) connected(e labclient.Event) {
 	p.screen.say("Connected: %s (%s at %s, %s)", text, s.Codec.Name, s.Audio, channel)
 	if s.FloorProtected || s.EndToEnd {
 		how := map[bool]string{true: "protected", false: "in clear"}
-		p.screen.say("Speech is %s end to end, and the control channel is %s", how[s.EndToEnd], how[s.FloorProtected])
+		p.screen.say("Speech is %s, and the control channel is %s", how[s.EndToEnd], how[s.FloorProtected])
 	}
 	if s.Warning != "" {
 		p.screen.say("The server warns: %s", s.Warning)

@@ -15,7 +15,7 @@ import (
 	"mediaproxy/internal/xmlsec"
 )
 
-const allProtected = "Speech is protected end to end, and the control channel is protected"
+const allProtected = "Speech is protected, and the control channel is protected"
 
 var (
 	bothWays = xmlsec.Mode{Encrypt: true, Sign: true}
@@ -68,7 +68,7 @@ func TestEachHopHasItsOwnProtection(t *testing.T) {
 	}
 	bob, cat := l.start("bob", "wait idle; wait taken; wait idle; talk", "fire"), l.start("cat", "wait idle; wait idle; wait idle", "fire")
 	ann := l.start("ann", "call fire; sleep 300ms; talk; rekey; talk; wait taken; wait idle")
-	ann.heard(bob).shows("Speech is in clear end to end, and the control channel is protected", "Uploaded a new client-server key")
+	ann.heard(bob).shows("Speech is in clear, and the control channel is protected", "Uploaded a new client-server key")
 	bob.heard(ann, ann)
 	cat.heard(ann, ann, bob)
 }
