@@ -197,34 +197,6 @@ func TestHangingUpEndsTheBurstThatAScriptWaitsFor(t *testing.T) {
 	l.must(<-bob.done)
 }
 
-func TestFirstToAnswer(t *testing.T) {
-	l := newLab(t)
-	bob, cat := l.start("bob", "wait incoming; wait ended"), l.start("cat", "answer; wait idle; hangup")
-	ann := l.start("ann", "call bob, cat; talk; wait ended")
-	ann.heard().shows("first-to-answer call with cat")
-	cat.heard(ann)
-	bob.heard().shows("Call ended: the call was cancelled")
-}
-
-func TestGroupCalls(t *testing.T) {
-	l := newLab(t)
-	bob := l.start("bob", "wait idle; talk; wait ended", "fire")
-	ann := l.start("ann", "call fire --talk; wait taken; wait idle; hangup; call yard; wait taken; wait idle")
-	bob.heard(ann).shows("ann calls: prearranged call of fire")
-	ann.shows("Connected: chat call of yard")
-	cat := l.start("cat", "call yard; talk; wait ended")
-	cat.heard().shows("Connected: chat call of yard")
-	ann.heard(bob, cat)
-}
-
-func TestSpeechGoesOnThroughEachChangeOfPriority(t *testing.T) {
-	l := newLab(t)
-	bob := l.start("bob", "wait idle; wait normal; wait idle; emergency on; talk; wait ended")
-	ann := l.start("ann", "call bob --emergency; talk; emergency off; talk; wait emergency; wait taken; wait idle; hangup")
-	ann.heard(bob).shows("Connected: emergency private call", "now normal", "now emergency")
-	bob.heard(ann, ann)
-}
-
 func TestAmbientListening(t *testing.T) {
 	l := newLab(t)
 	bob := l.start("bob", "wait released; wait ended")

@@ -1,8 +1,6 @@
 package ptt
 
-import (
-	"testing"
-)
+import "testing"
 
 func withSessions(_ string, o *Options) { o.Session = true }
 
@@ -23,7 +21,7 @@ func everyKind(t *testing.T, open func(*testing.T) *lab, shown ...string) {
 		ann := l.start("ann", "call bob, cat; talk; wait taken; wait idle; hangup")
 		ann.heard(cat).shows("first-to-answer call with cat").shows(shown...)
 		cat.heard(ann)
-		bob.heard()
+		bob.heard().shows("Call ended: the call was cancelled")
 	})
 	t.Run("groups", func(t *testing.T) {
 		l := open(t)
