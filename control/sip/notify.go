@@ -58,7 +58,7 @@ func (f *Function) refresh(tag string) {
 	} else if c, running := f.calls.get(sub.Topic.Name); !running {
 		notices = []notice{{state: "terminated;reason=noresource"}}
 	} else {
-		for i, users := range f.participants(c) {
+		for i, users := range f.participants(c, f.hopTo(sub.peer).Encrypt) {
 			sub.Version++
 			doc := mcxml.Conference{Entity: c.Group, Version: sub.Version, Partial: i > 0, Users: users}
 			notices = append(notices, notice{parts: mcxml.Parts{doc.Part()}})
@@ -86,7 +86,7 @@ func checksum(parts mcxml.Parts) uint32 { return crc32.ChecksumIEEE(parts.Find(m
 
 // participants lists who is in a call, in at least one piece, each of which
 // fits a datagram.
-func (f *Function) participants(c call) [][]mcxml.Participant {
+func (f *Function) participants(c call, encrypted bool) [][]mcxml.Participant {
 	members := slices.DeleteFunc(f.members.find(refCall, string(c.ID)), func(m member) bool { return m.Stage != joined || m.Upstream })
 	slices.SortFunc(members, func(a, b member) int { return strings.Compare(a.User, b.User) })
 	var (
@@ -103,7 +103,9 @@ func (f *Function) participants(c call) [][]mcxml.Participant {
 		}
 		user := &users[len(users)-1]
 		user.Endpoints = append(user.Endpoints, m.RemoteURI)
-		size += len(m.User) + len(m.RemoteURI) + 80
+		if size += len(m.User) + len(m.RemoteURI) + 80; encrypted {
+			size += (len(m.User)+len(m.RemoteURI))/3 + 250 // base64, and what each URI gains
+		}
 	}
 	return append(pieces, users)
 }

@@ -371,3 +371,19 @@ func TestKeysInTheConfigurationAreChecked(t *testing.T) {
 		}
 	}
 }
+
+func TestEncryptedConferenceStateFitsADatagram(t *testing.T) {
+	t.Parallel()
+	var f Function
+	for i := range 1000 {
+		m := member{Call: "c", Stage: joined, User: id(fmt.Sprint("u", i))}
+		m.LocalTag, m.RemoteURI = m.User, m.User
+		f.members.commit(m.key(), &m)
+	}
+	for _, users := range f.participants(call{ID: "c"}, true) {
+		_, body := protect(mikey.NewKey(mikey.CSK), "ann", both, mcxml.Conference{Entity: fire, Users: users}.Part()).Join()
+		if len(body) > 2*noticeSize {
+			t.Fatalf("%d users take %d bytes", len(users), len(body))
+		}
+	}
+}

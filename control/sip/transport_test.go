@@ -2,10 +2,13 @@ package sip
 
 import (
 	"crypto/tls"
+	"io"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"net/netip"
 	"testing"
+	"time"
 
 	"mediaproxy/internal/sipstack"
 )
@@ -29,4 +32,17 @@ func TestCallsOnEveryTransport(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestAConnectionThatSaysNothingIsClosed(t *testing.T) {
+	l := parallel(t, hurried)
+	for _, opening := range []string{"", "\r\n\r\n"} {
+		conn := must(net.Dial("tcp", l.addr().String()))
+		defer conn.Close()
+		must(conn.Write([]byte(opening)))
+		equal(t, "the error", conn.SetReadDeadline(time.Now().Add(30*time.Second)), nil)
+		_, err := io.ReadAll(conn)
+		equal(t, "the error", err, nil)
+	}
+	l.eventually("the end of the connections", func() bool { return l.stack.Connections() == 0 })
 }
