@@ -135,7 +135,7 @@ func TestTakeOver(t *testing.T) { // FA-4, FA-5
 }
 
 func TestUsersWhoTakeAnAliasAtOnceEndWithOneHolder(t *testing.T) {
-	everywhere(t, func(t *testing.T, l, owner *lab) {
+	everywhere(t, func(_ *testing.T, l, owner *lab) {
 		ann, bob, cat := l.crew()
 		for round := range 20 {
 			sent := map[*siptest.Phone]*sipstack.Message{}

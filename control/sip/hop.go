@@ -148,10 +148,11 @@ func (f *Function) opened(from peer, handle func(*sipstack.Message)) func(*sipst
 	}
 }
 
-// respond sends a response. It reports false if a final one went before.
-func (r *request) respond(response *sipstack.Message) bool { return r.accept(response, nil) }
+// respond sends a response, unless a final one went before.
+func (r *request) respond(response *sipstack.Message) { r.accept(response, nil) }
 
-// accept is respond for the 2xx to an INVITE. acked gets the ACK, or nil if none comes.
+// accept is respond for the 2xx to an INVITE. It reports whether it was sent.
+// acked gets the ACK, or nil if none comes.
 func (r *request) accept(response *sipstack.Message, acked func(*sipstack.Message)) bool {
 	if mayHoldXML(response) {
 		response = r.wayBack().seal(response)

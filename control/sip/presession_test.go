@@ -275,7 +275,7 @@ func TestAnAutomaticCalleeNeedsOnlyConnect(t *testing.T) { // SDP-9, B5
 }
 
 func TestAClientThatNeverAcknowledgesFreesTheCallAndKeepsItsSession(t *testing.T) {
-	everywhere(t, func(t *testing.T, l, _ *lab) {
+	everywhere(t, func(_ *testing.T, l, _ *lab) {
 		ann, bob := l.withSession("ann", true), l.login("bob")
 		bob.Dial(private, to("ann")).Outcome().Is(480)
 		l.idle(1)

@@ -61,7 +61,8 @@ func (a *attempt) checkCaller() error {
 		return nil
 	}
 	a.targets = slices.DeleteFunc(a.targets, func(user string) bool {
-		return !p.reaches(p.PrivateCallsTo, mayCallAnyone, user) && !(lists(p.PrivateCallsTo, a.info.CalledAlias) && a.f.holds(a.info.CalledAlias, user))
+		byAlias := lists(p.PrivateCallsTo, a.info.CalledAlias) && a.f.holds(a.info.CalledAlias, user)
+		return !p.reaches(p.PrivateCallsTo, mayCallAnyone, user) && !byAlias
 	})
 	if a.info.SessionType == mcxml.FirstToAnswer {
 		switch {

@@ -47,8 +47,8 @@ func fixedKey(id string) *Key { return &Key{ID: id, Key: secretMark + "001122334
 
 var csks = map[string]*Key{"ann": fixedKey("20000001"), "bob": fixedKey("20000002"), "cat": fixedKey("20000003")}
 
-func (k *Key) parsed(purpose mikey.Purpose) mikey.Key {
-	return must(mikey.ParseKey(purpose, k.ID, k.Key, k.Rand))
+func (k *Key) csk() mikey.Key {
+	return must(mikey.ParseKey(mikey.CSK, k.ID, k.Key, k.Rand))
 }
 
 func provisioned(s *setup) {
@@ -235,7 +235,7 @@ func TestEachHopHasItsOwnKeys(t *testing.T) { // XML-3, KEY-1
 	pf.reload()
 
 	keys := func(name string, mode xmlsec.Mode) labclient.Keys {
-		return labclient.Keys{CSK: new(csks[name].parsed(mikey.CSK)), XML: mode, Identity: keysOf(id(name)), Speech: true}
+		return labclient.Keys{CSK: new(csks[name].csk()), XML: mode, Identity: keysOf(id(name)), Speech: true}
 	}
 	ann, bob := pf.radio("ann", keys("ann", both)), pf.radio("bob", keys("bob", xmlsec.Mode{}))
 	cf.affiliated(fire, 2)
@@ -269,13 +269,13 @@ func TestEachHopHasItsOwnKeys(t *testing.T) { // XML-3, KEY-1
 
 func TestRequiredProtectionIsEnforced(t *testing.T) { // AUTH-3, W139, W140
 	l := parallel(t, provisioned, requiring("confidentiality", "integrity"))
-	ann, key := l.phone("ann"), csks["ann"].parsed(mikey.CSK)
+	ann, key := l.phone("ann"), csks["ann"].csk()
 	login := mcxml.Parts{ann.Credentials(tokenOf("ann")), ann.Settings.Part()}
 	publishing(ann, login).Is(403, `"139 `)
 	publishing(ann, protect(key, "ann", xmlsec.Mode{Encrypt: true}, login...)).Is(403, `"139 `)
 	publishing(ann, protect(key, "ann", xmlsec.Mode{Sign: true}, login...)).Is(403, `"140 `)
 	publishing(ann, protect(mikey.NewKey(mikey.CSK), "ann", both, login...)).Is(403, `"139 `)
-	publishing(ann, protect(csks["bob"].parsed(mikey.CSK), "bob", both, login...)).Is(403, `"101 `)
+	publishing(ann, protect(csks["bob"].csk(), "bob", both, login...)).Is(403, `"101 `)
 	changed := protect(key, "ann", both, login...)
 	changed[1].Data = bytes.Replace(changed[1].Data, []byte("manual"), []byte("automatic"), 1)
 	publishing(ann, changed).Is(403, `"139 `)
@@ -292,7 +292,7 @@ func TestRequiredProtectionIsEnforced(t *testing.T) { // AUTH-3, W139, W140
 
 func TestAClientKeepsToTheProtectionThatItChose(t *testing.T) { // AUTH-3
 	l := parallel(t, provisioned)
-	ann, key, encrypted := l.phone("ann"), csks["ann"].parsed(mikey.CSK), xmlsec.Mode{Encrypt: true}
+	ann, key, encrypted := l.phone("ann"), csks["ann"].csk(), xmlsec.Mode{Encrypt: true}
 	login := mcxml.Parts{ann.Credentials(tokenOf("ann")), ann.Settings.Part()}
 	publishing(ann, protect(mikey.Key{ID: key.ID}, "ann", encrypted, login...)).Is(403, `"140 `)
 	publishing(ann, protect(key, "ann", encrypted, login...)).Is(200)
