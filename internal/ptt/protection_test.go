@@ -48,7 +48,12 @@ func protectedLab(t *testing.T, sessions bool, configure ...func(*sip.Config)) *
 }
 
 func TestProtectedOnDemand(t *testing.T) {
-	everyKind(t, func(t *testing.T) *lab { return protectedLab(t, false) }, allProtected)
+	l := protectedLab(t, false)
+	bob := l.start("bob", "answer; wait idle; wait ended; wait idle; talk")
+	l.start("cat", "wait incoming")
+	ann := l.start("ann", "call bob, cat; talk; hangup; call bob; talk; wait taken; wait idle")
+	ann.heard(bob).shows("first-to-answer call with bob", allProtected, "private call with bob", allProtected)
+	bob.heard(ann, ann)
 }
 
 func TestProtectedOnSessions(t *testing.T) {
