@@ -182,7 +182,7 @@ func (c *coder) pes(p *pes, known map[string]*settings) {
 	number(c, &p.Sent)
 	if number(c, &p.Due); c.reading {
 		_, _, err := floor.Split([]byte(p.Message))
-		c.require(p.Name != "" && p.Phase < phases && (p.Due == 0 || err == nil))
+		c.require(checkName("session", string(p.Name)) == nil && p.Phase < phases && (p.Due == 0 || err == nil))
 	}
 }
 

@@ -22,6 +22,7 @@ type archive struct {
 	homes    []*call
 	floors   map[control.CallID][]byte
 	legs     map[floor.SSRC]*leg
+	sessions map[control.SessionID]bool
 	settings map[string]*settings
 }
 
@@ -30,7 +31,8 @@ type archive struct {
 func (p *Plane) load() (*archive, error) {
 	a := &archive{
 		plane: p, ports: map[netip.Addr]sharedSet{}, calls: map[control.CallID]*call{}, floors: map[control.CallID][]byte{},
-		legs: map[floor.SSRC]*leg{}, settings: map[string]*settings{plainSettings.stored: &plainSettings, multiplexSettings.stored: &multiplexSettings},
+		legs: map[floor.SSRC]*leg{}, sessions: map[control.SessionID]bool{},
+		settings: map[string]*settings{plainSettings.stored: &plainSettings, multiplexSettings.stored: &multiplexSettings},
 	}
 	if p.cfg.Store == nil {
 		return a, nil
@@ -117,6 +119,10 @@ func (a *archive) readLeg(key string, c *coder) {
 		a.homes = append(a.homes, owner)
 	}
 	c.require(l.id != 0 && owner != nil && owner.named(l.Name) == nil && (l.Agreed == nil || owner.relays() || l.Agreed.find(forSpeech) != nil))
+	if l.PES != nil {
+		c.require(!a.sessions[l.PES.Name])
+		a.sessions[l.PES.Name] = true
+	}
 	if c.err == nil {
 		owner.add(l)
 		a.legs[l.id] = l
