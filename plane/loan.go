@@ -203,7 +203,8 @@ func (p *Plane) lockFree(terms control.Loan) (*leg, *call, error) {
 func (t *change) giveBack(l *leg, how control.Disconnect) {
 	p := t.editPES(l)
 	was := p.loan
-	p.loan, p.Former, p.Freed = loan{}, nil, t.now
+	unannounced := was.Accepted && (was.Terms.Floorless || len(l.Bursts) > 0 && l.keepsOwnSSRC())
+	p.loan, p.stragglers = loan{}, stragglers{AnySSRC: unannounced, Freed: t.now}
 	for i := range l.Bursts {
 		if t.endBurst(l, &l.Bursts[i]); !l.Bursts[i].Blind {
 			p.Former = append(p.Former, l.Bursts[i].Talker.SSRC)

@@ -202,7 +202,7 @@ func (t *change) acknowledged(l *leg, code floor.ReasonCode) {
 func (t *change) expireSession(l *leg) {
 	p := t.editPES(l)
 	if t.now.since(p.Freed) >= stragglerTime {
-		p.Former, p.Freed = nil, 0
+		p.stragglers = stragglers{}
 	}
 	switch cfg := &t.plane.cfg; {
 	case p.Due == 0 || t.now < p.Due:

@@ -24,9 +24,18 @@ type pes struct {
 	Own      callTerms // as its own SDP has them
 	loan
 
-	// The SSRCs that it talked with in its last call, while stragglers may come.
-	Former []floor.SSRC
-	Freed  moment
+	stragglers
+}
+
+// stragglers is what may still come from a session's last call, for stragglerTime.
+type stragglers struct {
+	Former  []floor.SSRC // that it talked with
+	AnySSRC bool         // it talked with one that nothing announced
+	Freed   moment
+}
+
+func (s *stragglers) include(ssrc floor.SSRC) bool {
+	return s.AnySSRC || slices.Contains(s.Former, ssrc)
 }
 
 var homeHosting = hosting{Floorless: true}

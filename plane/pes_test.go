@@ -307,6 +307,31 @@ func TestASessionServesACallWithoutFloorControl(t *testing.T) {
 	ann.hears(bob.talk(2))
 }
 
+func TestSpeechThatOvertakesTheAcknowledgementIsHeld(t *testing.T) {
+	t.Parallel()
+	promptly(t, func(r *rig, begin func(), inTime func() bool) {
+		hosted(r, "first")
+		hosted(r, "g")
+		ann, bob, cat := r.establish("ann", r.peer().end()), r.peer().older(), r.peer().end()
+		bob.told(r.plane.Offer(r.ctx, "g", "bob", bob.audioSDP(), ""))
+		cat.told(r.plane.Offer(r.ctx, "first", "cat", cat.sdp(), ""))
+		r.ring("first", "ann")
+		ann.acknowledge(floor.Connect, floor.ReasonAccepted)
+		old, next := ann.seize(), r.follow()
+
+		begin()
+		r.ok(r.plane.Disconnect(r.ctx, "first", "ann", control.Disconnect{Quiet: true}))
+		r.ring("g", "ann")
+		ann.talk(old)
+		words := ann.talk(1)
+		r.drain()
+		ann.acknowledge(floor.Connect, floor.ReasonAccepted)
+		if next(control.SessionConnected); inTime() {
+			bob.hears(words)
+		}
+	})
+}
+
 func TestACallWithAnotherCodecLeavesTheSessionAsItWas(t *testing.T) {
 	t.Parallel()
 	r := group(t, control.FloorPolicy{})

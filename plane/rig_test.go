@@ -154,7 +154,7 @@ func essence(l *leg, withBursts bool) legRecord {
 	}
 	if v.PES != nil {
 		v.PES = new(*v.PES)
-		v.PES.Former, v.PES.Freed = nil, 0
+		v.PES.stragglers = stragglers{}
 	}
 	for _, s := range [...]**session{&v.Agreed, &v.Pending} {
 		if *s != nil && len((*s).Streams) == 0 {

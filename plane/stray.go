@@ -47,7 +47,7 @@ func (t *change) takeMedia(l *leg, p *mux.Packet) mux.Verdict {
 	if t.call.active = t.now; p.Kind == mux.KindKeepAlive && s.Purpose != forOpaque {
 		return t.drop(mux.DropKeepAlive)
 	}
-	return t.judge(l, s)
+	return t.judge(l, s, p)
 }
 
 // holdForAnswer keeps speech from an unknown address that may have overtaken the
@@ -61,14 +61,14 @@ func (t *change) holdForAnswer(l *leg, p *mux.Packet) mux.Verdict {
 
 // judge decides on a peer's media that has no route, unless this change gives
 // it one.
-func (t *change) judge(l *leg, s *stream) mux.Verdict {
-	c := t.call
+func (t *change) judge(l *leg, s *stream, p *mux.Packet) mux.Verdict {
+	c, late := t.call, l.PES != nil && l.PES.include(floor.SSRC(p.SSRC))
 	switch {
 	case !s.Sends:
 		return t.drop(mux.DropNotPermitted)
-	case l.PES != nil && l.takesPart() && l.PES.Freed == 0 && !l.isHeard(s): // it has overtaken the Acknowledgement
+	case l.takesPart() && !l.isHeard(s) && !late: // it has overtaken the Acknowledgement
 		return mux.Retry
-	case !l.isHeard(s), c.arbitrates() && l.PES != nil && l.PES.Freed != 0 && len(l.Bursts) == 0: // a straggler earns no rebuke
+	case !l.isHeard(s), late && c.arbitrates() && len(l.Bursts) == 0: // a straggler earns no rebuke
 		return t.drop(mux.DropNotPermitted)
 	case c.relays() && c.partner(l) == nil:
 		return t.drop(mux.DropNoListener)
@@ -115,7 +115,7 @@ func (w *work) receiveSharedSpeech(p *mux.Packet) (verdict mux.Verdict) {
 		l := w.plane.legs.get(seat.ids)
 		w.onLeg(l, func(t *change) {
 			if s := l.Agreed.find(forSpeech); s != nil {
-				verdict = t.judge(l, s)
+				verdict = t.judge(l, s, p)
 			}
 		})
 	}
