@@ -88,6 +88,9 @@ func (p *Participant) onState(t turn, msg Message) {
 	default:
 		talkers = p.afterIdle(msg)
 	}
+	if p.overtaken(t.now, talkers) {
+		return
+	}
 	// A list may still name the grant that this participant has given up.
 	p.adopt(t, slices.DeleteFunc(slices.Clone(talkers), func(k talker) bool {
 		return k.member != self && k.ssrc == p.ssrc && k.ssrc != 0
@@ -102,6 +105,15 @@ func (p *Participant) onState(t turn, msg Message) {
 	case p.state == PendingRequest && msg.Type() == Taken && !p.press.Preemptive && !p.multi(): // §6.2.4.4.11
 		p.enter(NoPermission)
 	}
+}
+
+// overtaken reports whether a message that leaves these talkers is likely to be
+// older than the participant's grant. Floor Granted has no sequence number, and
+// after an upgrade it comes by other ports, or in SDP. A server that really ends
+// a grant so soon sends Floor Revoke.
+func (p *Participant) overtaken(now time.Time, talkers []talker) bool {
+	i := p.byParty(party{member: self})
+	return i >= 0 && now.Sub(p.talkers[i].since) <= trailTime && !(&view{talkers: talkers}).talks(self)
 }
 
 // restartT103 gives the talkers that a Floor Taken names a full T103 (§6.2.4.3.3).
