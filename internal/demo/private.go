@@ -6,8 +6,10 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
+	"mediaproxy/control"
 	"mediaproxy/control/sip"
 	"mediaproxy/floor"
 	"mediaproxy/internal/kms"
@@ -152,6 +154,9 @@ func (s *show) sessions(ctx context.Context) error {
 	}
 	s.tell("Floor Taken says that %s is talking, and eve listens: %s", aliasName, heard)
 
+	if err := s.awaitFreeSessions(ctx); err != nil {
+		return err
+	}
 	if err := p.connect(ctx, labclient.Request{Type: mcxml.Private, To: []string{launch.ID("fay")}}, onSessions); err != nil {
 		return err
 	}
@@ -160,6 +165,21 @@ func (s *show) sessions(ctx context.Context) error {
 	}
 	s.tell("eve hangs up, and the same sessions carry her next call: %s", heard)
 	return p.logout(ctx)
+}
+
+// awaitFreeSessions waits until the proxy has the Acknowledgement of each
+// Disconnect. A callee is invited on demand before that.
+func (s *show) awaitFreeSessions(ctx context.Context) error {
+	for {
+		list, err := s.proxy.Sessions(ctx, control.Page{})
+		if err != nil {
+			return fmt.Errorf("the sessions did not come free: %w", err)
+		}
+		if !slices.ContainsFunc(list.Sessions, func(ps control.Session) bool { return ps.State != control.SessionNotInUse }) {
+			return nil
+		}
+		time.Sleep(time.Millisecond)
+	}
 }
 
 // protection is the story of a call that is protected in every way.
