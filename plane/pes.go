@@ -268,7 +268,7 @@ func (p *Plane) Sessions(_ context.Context, page control.Page) (control.SessionL
 		defer c.mu.Unlock()
 		return (!page.Active || !c.home) && (strings.Contains(string(name), page.Match) || l.mentions(page.Match))
 	})
-	list := control.SessionList{Sessions: make([]control.Session, 0, len(names)), Next: control.SessionID(next)}
+	list := control.SessionList{Sessions: make([]control.Session, 0, len(names)), Next: next}
 	for _, name := range names {
 		if l, c := p.lockSession(name); l != nil {
 			list.Sessions = append(list.Sessions, c.viewSession(l, false))

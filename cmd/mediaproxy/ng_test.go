@@ -6,8 +6,9 @@ import (
 )
 
 func TestNGFlagValues(t *testing.T) {
+	const padded = " 10.0.0.7/24"
 	for text, want := range map[string]string{
-		"10.0.0.7": "10.0.0.7/32", " 10.0.0.7/24": "10.0.0.0/24", "[2001:db8::1]": "2001:db8::1/128", "::/0": "::/0",
+		"10.0.0.7": "10.0.0.7/32", padded: "10.0.0.0/24", "[2001:db8::1]": "2001:db8::1/128", "::/0": "::/0",
 		"": "", "10.0.0.0/33": "", "sip.example": "", "::ffff:10.0.0.7": "",
 	} {
 		var subnet ngSubnet

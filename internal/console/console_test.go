@@ -23,16 +23,16 @@ func TestConsole(t *testing.T) {
 	browser := newBrowser(t)
 	for _, c := range []struct {
 		name string
-		test func(*testing.T, context.Context)
+		test func(context.Context, *testing.T)
 	}{
 		{"a dispatcher", testDispatcher}, {"sessions", testSessions}, {"hostile names", testHostileNames}, {"the token", testToken},
 		{"100,000 calls", testManyCalls}, {"another origin", testAnotherOrigin},
 	} {
-		t.Run(c.name, func(t *testing.T) { c.test(t, browser) })
+		t.Run(c.name, func(t *testing.T) { c.test(browser, t) })
 	}
 }
 
-func testDispatcher(t *testing.T, browser context.Context) {
+func testDispatcher(browser context.Context, t *testing.T) {
 	p := newProxy(t, "")
 	p.group(t, "fire")
 	p.group(t, "police")
@@ -95,7 +95,7 @@ func (b *tab) end(p *proxy, call control.CallID) {
 	}
 }
 
-func testSessions(t *testing.T, browser context.Context) {
+func testSessions(browser context.Context, t *testing.T) {
 	p := newProxy(t, "")
 	for _, name := range []control.SessionID{"ann", "bob"} {
 		must(p.PutSession(t.Context(), name+"-1", control.LegSettings{User: "sip:" + string(name) + "@lab.example"}))(t)
@@ -114,7 +114,7 @@ func testSessions(t *testing.T, browser context.Context) {
 	b.shows("#legs", "bob", "session")
 }
 
-func testHostileNames(t *testing.T, browser context.Context) {
+func testHostileNames(browser context.Context, t *testing.T) {
 	p := newProxy(t, "")
 	const markup = `"'><img src=x onerror=alert(1)><script>alert(2)</script>&amp;`
 	p.group(t, markup)
@@ -150,7 +150,7 @@ func testHostileNames(t *testing.T, browser context.Context) {
 	}
 }
 
-func testToken(t *testing.T, browser context.Context) {
+func testToken(browser context.Context, t *testing.T) {
 	const token = "s3cret"
 	p := newProxy(t, token)
 	p.group(t, "fire")
@@ -170,7 +170,7 @@ func testToken(t *testing.T, browser context.Context) {
 	b.is("main", "")
 }
 
-func testManyCalls(t *testing.T, browser context.Context) {
+func testManyCalls(browser context.Context, t *testing.T) {
 	p := newProxy(t, "")
 	for i := range 100_000 {
 		must(p.PutCall(t.Context(), control.CallID(fmt.Sprintf("call-%05d", i)), control.CallSettings{}))(t)
@@ -204,7 +204,7 @@ func testManyCalls(t *testing.T, browser context.Context) {
 }
 
 // testAnotherOrigin has no token to protect the proxy.
-func testAnotherOrigin(t *testing.T, browser context.Context) {
+func testAnotherOrigin(browser context.Context, t *testing.T) {
 	p := newProxy(t, "")
 	p.group(t, "fire")
 	answers := make(chan string, 16)

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -141,7 +142,9 @@ func testMovedAPI(t *testing.T, program string) {
 	s := newSite(ctx, t, launch.Config{Program: program, FastPath: launch.Go})
 	n := s.Nodes[0]
 	n.Kill()
-	go func() {
+	var mover sync.WaitGroup
+	defer mover.Wait()
+	mover.Go(func() {
 		bound := func() error {
 			if sockets, _ := os.ReadFile("/proc/thread-self/net/tcp"); !bytes.Contains(sockets, fmt.Appendf(nil, ":%04X 00000000:0000 0A", 7381)) {
 				return errors.New("it does not listen")
@@ -151,7 +154,7 @@ func testMovedAPI(t *testing.T, program string) {
 		if Await(ctx, func(context.Context) error { return n.End.Do(bound) }) == nil {
 			_ = s.SetAddress(n.End, Media, true) // else the proxy never serves
 		}
-	}()
+	})
 	p, err := launch.Serve(ctx, launch.Config{
 		Program: program, Host: n.End.Host, Media: Media, Low: 20000, High: 29999, FastPath: launch.Go,
 		HTTPIP: Media, HTTPPort: 7381, State: "redis://" + s.redisAddress(),
