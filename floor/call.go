@@ -43,21 +43,38 @@ type member struct {
 	idles    ledger
 	takens   ledger
 
+	busy   time.Time // when its messages so far are paid for
+	spoken *conduct  // nil for most, who only listen
+
+	reference  uint32 // in Track Info, at a non-controlling function
+	relayed    uint16 // by Type, the Floor Acks that are to be passed upstream
+	referenced bool   // the server has seen its reference
+	released   bool   // the floor is idle because of its Floor Release
+}
+
+// conduct is what is remembered of a member that has spoken, with permission or without.
+type conduct struct {
 	t8         retry
 	trespassed time.Time // its latest speech without permission
 	reminded   time.Time // when that last earned it a Floor Idle
 	abandoned  bool      // it has ignored C8 revokes
-	released   bool      // the floor is idle because of its Floor Release
 	finished   time.Time // when its latest grant ended
+	overran    party     // who last outlasted T2 here
+	overranAt  uint64    // the newest request at that time
+}
 
-	busy time.Time // when its messages so far are paid for
+func (m *member) conduct() conduct {
+	if m.spoken == nil {
+		return conduct{}
+	}
+	return *m.spoken
+}
 
-	overran   party  // who last outlasted T2 here
-	overranAt uint64 // the newest request at that time
-
-	referenced bool   // the server has seen its reference
-	reference  uint32 // in Track Info, at a non-controlling function
-	relayed    uint16 // by Type, the Floor Acks that are to be passed upstream
+func (m *member) editConduct() *conduct {
+	if m.spoken == nil {
+		m.spoken = new(conduct)
+	}
+	return m.spoken
 }
 
 func newCall(p Policy, draw func() uint32) call {
@@ -77,7 +94,7 @@ func (c *call) remove(m *member) {
 	c.members[m.slot].slot = m.slot
 	c.members = slices.Delete(c.members, end, end+1)
 	delete(c.byID, m.id)
-	m.resend, m.t8 = retry{}, retry{}
+	m.resend, m.spoken = retry{}, nil
 }
 
 // reconfigure gives m new settings, and tells it if that changes whom it hears.
@@ -126,7 +143,7 @@ func (c *call) attends(m *member, overriding bool) bool {
 // begin records that k has the floor.
 func (c *call) begin(t turn, k *talker) {
 	if m := c.byID[k.member]; m != nil {
-		m.t8, m.abandoned = retry{}, false
+		m.acquit()
 	}
 	t.Rerouted = true
 	t.emit(k.event(EventGranted))
@@ -136,7 +153,7 @@ func (c *call) begin(t turn, k *talker) {
 func (c *call) finish(t turn, k *talker, how Ending) {
 	c.lastFinish = t.now
 	if m := c.byID[k.member]; m != nil {
-		m.finished, m.released = t.now, how == EndReleased
+		m.editConduct().finished, m.released = t.now, how == EndReleased
 	}
 	t.Rerouted = true
 	t.emit(k.ended(EventReleased, how))
@@ -170,10 +187,10 @@ func (c *call) tickMembers(t turn) {
 		if due(m.resend.at, t.now) {
 			c.retransmit(t, m)
 		}
-		if due(m.t8.at, t.now) {
+		if due(m.conduct().t8.at, t.now) {
 			c.rebukeAgain(t, m)
 		}
-		next := earliest(m.resend.at, m.t8.at)
+		next := earliest(m.resend.at, m.conduct().t8.at)
 		c.wake = earliest(c.wake, next)
 		m.listed = !next.IsZero()
 		return !m.listed

@@ -5,9 +5,9 @@ import "time"
 // ledger counts the Floor Acks to come for one type of notice. An Ack names only
 // a type, so one for an earlier message could pass for that of a lost one.
 type ledger struct {
-	expected int32     // one for each transmission
-	earlier  int32     // of those, the ones for outdated messages
-	needed   int32     // before the present messages count as delivered
+	expected int16     // one for each transmission
+	earlier  int16     // of those, the ones for outdated messages
+	needed   int16     // before the present messages count as delivered
 	sent     time.Time // the latest transmission
 }
 

@@ -55,20 +55,21 @@ func (m *member) charge(now time.Time, cost time.Duration) { m.busy = latest(m.b
 // §6.3.5.4.6).
 func (c *call) Trespass(out *Output, now time.Time, id MemberID) {
 	m := c.byID[id]
-	if m == nil || c.talks(id) || now.Sub(m.finished) <= trailTime {
+	if m == nil || c.talks(id) || now.Sub(m.conduct().finished) <= trailTime {
 		return
 	}
-	m.trespassed = now
+	past := m.editConduct()
+	past.trespassed = now
 	switch t := (turn{out, now}); {
-	case m.t8.running() || m.abandoned:
+	case m.rebuked():
 	case len(c.talkers) > 0 || m.released:
-		m.t8 = startRetry(now, c.policy.T8)
-		c.watch(m, m.t8.at)
+		past.t8 = startRetry(now, c.policy.T8)
+		c.watch(m, past.t8.at)
 		t.emit(Event{Kind: EventRevoked, Member: id, User: m.User, Cause: RevokeNoPermission})
 		c.sendCause(t, party{member: id}, Revoke, RevokeNoPermission, 0)
-	case !m.finished.IsZero() && now.Sub(latest(m.finished, m.reminded)) >= c.policy.T8:
+	case !past.finished.IsZero() && now.Sub(latest(past.finished, past.reminded)) >= c.policy.T8:
 		// A former talker that missed the end of its grant would talk to nobody for ever.
-		m.reminded = now
+		past.reminded = now
 		c.tell(t, m, nil)
 	}
 }
@@ -76,11 +77,11 @@ func (c *call) Trespass(out *Output, now time.Time, id MemberID) {
 // rebukeAgain handles T8 for speech without permission (§6.3.5.7.3). A member
 // that has fallen silent by the end is forgiven its missing Floor Release.
 func (c *call) rebukeAgain(t turn, m *member) {
-	switch {
-	case m.t8.again(t.now, c.policy.T8, c.policy.C8):
+	switch past := m.editConduct(); {
+	case past.t8.again(t.now, c.policy.T8, c.policy.C8):
 		c.sendCause(t, party{member: m.id}, Revoke, RevokeNoPermission, 0)
-	case t.now.Sub(m.trespassed) < 2*c.policy.T8:
-		m.abandoned = true
+	case t.now.Sub(past.trespassed) < 2*c.policy.T8:
+		past.abandoned = true
 		t.emit(Event{Kind: EventUnresponsive, Member: m.id, User: m.User})
 	default:
 		t.Changed = true
@@ -89,12 +90,23 @@ func (c *call) rebukeAgain(t turn, m *member) {
 
 // sendsMedia reports whether who owes a Floor Release before it may ask for
 // anything. Users behind a member are not held to account for each other.
-func (m *member) sendsMedia(who party) bool { return m.t8.running() && who.track == nil }
+func (m *member) sendsMedia(who party) bool { return m.conduct().t8.running() && who.track == nil }
 
 // pardon is the effect of any Floor Release on trespassing (§6.3.5.7.4).
 func (m *member) pardon(t turn) {
-	t.changedIf(m.t8.running() || m.abandoned)
-	m.t8, m.abandoned = retry{}, false
+	t.changedIf(m.rebuked())
+	m.acquit()
+}
+
+// rebuked reports whether m has been told to stop speaking, and has not released.
+func (m *member) rebuked() bool {
+	return m.spoken != nil && (m.spoken.t8.running() || m.spoken.abandoned)
+}
+
+func (m *member) acquit() {
+	if m.spoken != nil {
+		m.spoken.t8, m.spoken.abandoned = retry{}, false
+	}
 }
 
 // noteTrack remembers that m speaks for others.

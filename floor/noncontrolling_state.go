@@ -88,7 +88,8 @@ func (n *NonControlling) relink(now time.Time, up link, members map[MemberID]Mem
 		}
 	}
 	if m := n.upstream; m != nil {
-		m.Upstream, m.reference, m.referenced, m.t8 = true, 0, false, retry{}
+		m.Upstream, m.reference, m.referenced = true, 0, false
+		m.acquit()
 	}
 	n.asked = slices.DeleteFunc(n.asked, func(r request) bool { return n.byID[r.member] == nil || n.byID[r.member].Upstream })
 	for i := range n.talkers {

@@ -109,8 +109,9 @@ func essence(a Arbiter) string {
 	}
 	for _, id := range slices.Sorted(maps.Keys(c.byID)) {
 		m := c.byID[id]
-		fmt.Fprintln(&text, id, m.Member, m.tracked, m.muted, m.abandoned, m.released, m.t8.running(), c.ceilingOf(m),
-			m.overranAt, m.overranAt != 0 && m.overran.track != nil, m.reference*uint32(bit(m.referenced)))
+		past := m.conduct()
+		fmt.Fprintln(&text, id, m.Member, m.tracked, m.muted, past.abandoned, m.released, past.t8.running(), c.ceilingOf(m),
+			past.overranAt, past.overranAt != 0 && past.overran.track != nil, m.reference*uint32(bit(m.referenced)))
 	}
 	return text.String()
 }

@@ -107,7 +107,8 @@ func (s *Server) end(t turn, i int, how Ending) {
 	s.talkers = slices.Delete(s.talkers, i, i+1)
 	s.finish(t, &k, how)
 	if m := s.byID[k.member]; m != nil && k.cause == RevokeTooLong {
-		m.overran, m.overranAt = k.party, s.serial
+		past := m.editConduct()
+		past.overran, past.overranAt = k.party, s.serial
 	}
 	switch {
 	case k.overriding:

@@ -34,10 +34,11 @@ func (s *Server) alone(m *member) bool { return len(s.members) == 1 && !m.Relay 
 // those have yet to finish. Without this rule a jammed button with a high
 // priority would keep them from the floor for ever.
 func (s *Server) mustYield(m *member, who party) bool {
-	if m.overranAt == 0 || !m.overran.is(who) {
+	past := m.conduct()
+	if past.overranAt == 0 || !past.overran.is(who) {
 		return false
 	}
-	waited := func(r request) bool { return r.position != 0 && r.serial <= m.overranAt }
+	waited := func(r request) bool { return r.position != 0 && r.serial <= past.overranAt }
 	return slices.ContainsFunc(s.queue, waited) ||
 		slices.ContainsFunc(s.talkers, func(k talker) bool { return waited(k.request) })
 }

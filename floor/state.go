@@ -53,15 +53,12 @@ func (k *talker) code(c *coder, p *Policy) {
 
 // record is what is stored of a member. For most it is blank, and is left out.
 type record struct {
-	id                                  MemberID
-	ownCeiling                          bool
-	ceiling                             uint16
-	tracked, muted, abandoned, released bool
-	t8                                  retry
-	finished                            time.Time
-	overran                             party
-	overranAt                           uint64
-	reference                           uint32
+	id                       MemberID
+	ownCeiling               bool
+	ceiling                  uint16
+	tracked, muted, released bool
+	reference                uint32
+	conduct
 }
 
 func (r *record) code(c *coder, p *Policy) {
@@ -77,12 +74,12 @@ func (r *record) code(c *coder, p *Policy) {
 }
 
 func (c *call) talkedLately(m *member) bool {
-	return !m.finished.IsZero() && c.lastFinish.Sub(m.finished) <= formerTalkerTime
+	return m.spoken != nil && !m.spoken.finished.IsZero() && c.lastFinish.Sub(m.spoken.finished) <= formerTalkerTime
 }
 
 func (c *call) hasRecord(m *member) bool {
-	return m.tracked || m.muted || m.abandoned || m.released || m.referenced || m.overranAt != 0 ||
-		m.t8.running() || !c.sharesCeiling(m) || c.talkedLately(m)
+	return m.tracked || m.muted || m.released || m.referenced || m.rebuked() || m.spoken != nil && m.spoken.overranAt != 0 ||
+		!c.sharesCeiling(m) || c.talkedLately(m)
 }
 
 func (c *call) records() []record {
@@ -91,15 +88,12 @@ func (c *call) records() []record {
 		if !c.hasRecord(m) {
 			continue
 		}
-		r := record{
-			id: m.id, tracked: m.tracked, muted: m.muted, abandoned: m.abandoned, released: m.released,
-			t8: m.t8, overran: m.overran, overranAt: m.overranAt,
-		}
+		r := record{id: m.id, tracked: m.tracked, muted: m.muted, released: m.released, conduct: m.conduct()}
 		if !c.sharesCeiling(m) {
 			r.ownCeiling, r.ceiling = true, c.ceilingOf(m)
 		}
-		if c.talkedLately(m) {
-			r.finished = m.finished
+		if !c.talkedLately(m) {
+			r.finished = time.Time{}
 		}
 		if m.referenced {
 			r.reference = m.reference
@@ -132,14 +126,13 @@ func (c *call) admitAll(members map[MemberID]Member, records []record) {
 		if m == nil {
 			continue
 		}
-		m.tracked, m.muted, m.abandoned, m.released = r.tracked, r.muted, r.abandoned, r.released
-		m.t8, m.finished, m.overran, m.overranAt = r.t8, r.finished, r.overran, r.overranAt
+		m.tracked, m.muted, m.released, m.spoken = r.tracked, r.muted, r.released, new(r.conduct)
 		m.reference, m.referenced = r.reference, r.reference != 0
 		if r.ownCeiling {
 			m.sequence = r.ceiling
 		}
-		if m.t8.running() {
-			c.watch(m, m.t8.at)
+		if r.t8.running() {
+			c.watch(m, r.t8.at)
 		}
 	}
 }

@@ -30,7 +30,7 @@ type retry struct {
 
 func startRetry(now time.Time, wait time.Duration) retry { return retry{now.Add(wait), 1} }
 
-func (r *retry) running() bool { return !r.at.IsZero() }
+func (r retry) running() bool { return !r.at.IsZero() }
 
 // again is for a timer that has fired. Below the limit it counts another
 // transmission and restarts; at the limit it stops and reports false.

@@ -24,7 +24,7 @@ type book struct {
 
 type bookShard struct {
 	mu    sync.RWMutex
-	seats map[seatKey]seat
+	seats seatMap
 }
 
 // lane is a kind of packet.
@@ -63,28 +63,21 @@ type seating struct {
 func newBook() *book { return &book{seed: maphash.MakeSeed()} }
 
 func (b *book) shard(key seatKey) *bookShard {
-	return &b.shards[maphash.Comparable(b.seed, key)%uint64(len(b.shards))]
+	return &b.shards[maphash.Comparable(b.seed, key.remote.IP)%uint64(len(b.shards))]
 }
 
 func (b *book) get(key seatKey) seat {
 	shard := b.shard(key)
 	shard.mu.RLock()
 	defer shard.mu.RUnlock()
-	return shard.seats[key]
+	return shard.seats.get(key)
 }
 
 func (b *book) put(key seatKey, s seat) {
 	shard := b.shard(key)
 	shard.mu.Lock()
 	defer shard.mu.Unlock()
-	switch {
-	case s.signalled == 0:
-		delete(shard.seats, key)
-	case shard.seats == nil:
-		shard.seats = map[seatKey]seat{key: s}
-	default:
-		shard.seats[key] = s
-	}
+	shard.seats.put(key, s)
 }
 
 // seat returns who uses an address towards one of our interfaces.

@@ -95,7 +95,7 @@ func (r *rig) checkNothingLeaks() {
 	seats, speakers := 0, 0
 	for i := range p.book.shards {
 		p.book.shards[i].mu.RLock()
-		seats += len(p.book.shards[i].seats)
+		seats += len(p.book.shards[i].seats.sole) + len(p.book.shards[i].seats.rest)
 		p.book.shards[i].mu.RUnlock()
 	}
 	for i := range p.speakers {
