@@ -16,6 +16,9 @@ BPF_PACKAGES := clang-14 llvm-14 libbpf-dev linux-libc-dev
 # is compiled twice and no more.
 export CGO_ENABLED := 0
 
+# Compilers and linters are quicker if they collect less garbage.
+compile lint tools: export GOGC := 400
+
 .PHONY: demo build dist test compile check-package bench lint vulncheck generate generated packages test-packages bpf-packages tools
 
 demo:
@@ -29,12 +32,12 @@ dist:
 	GOFLAGS="$$(go env GOFLAGS) -trimpath" scripts/dist dist $(ARCHS)
 
 # The kernel tests need root. Without it they skip, and say so under go test -v.
-# Packages take turns, since those that forward real packets want the cores.
+# Two packages run at a time, since those that forward real packets want the cores.
 test: test-packages compile
-	CGO_ENABLED=1 go test -race -p 1 -vet=off -exec 'env CGO_ENABLED=0' ./...
+	CGO_ENABLED=1 go test -race -p 2 -vet=off -exec 'env CGO_ENABLED=0' ./...
 	go test -vet=off -tags portable ./mux
 
-# compile fills Go's cache on every core, which go test -p 1 would do on one.
+# compile fills Go's cache on every core, which go test -p 2 would do on two.
 compile:
 	go list -export -deps ./... >/dev/null
 	CGO_ENABLED=1 go list -race -export -deps -test ./... >/dev/null
