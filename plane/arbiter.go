@@ -8,6 +8,7 @@ import (
 
 	"mediaproxy/control"
 	"mediaproxy/floor"
+	"mediaproxy/internal/floorpolicy"
 	"mediaproxy/mux"
 )
 
@@ -138,7 +139,7 @@ func (c *call) memberOf(l *leg) floor.Member {
 	return floor.Member{
 		User: l.User, Alias: s.Alias, ParticipantType: s.ParticipantType,
 		MaxPriority: min(agreed.MaxPriority, c.priorityLimit(l)), Queueing: agreed.Queueing,
-		Entitlement: callTypeOf(s.Entitlement), Privacy: s.Privacy,
+		Entitlement: floorpolicy.CallType(s.Entitlement), Privacy: s.Privacy,
 		ReceiveOnly: s.ReceiveOnly || agreed.find(forControl) == nil || !agreed.find(forSpeech).Sends,
 		MayCancel:   s.Dispatcher, MayRevoke: s.Dispatcher,
 		Initiator: c.initiates(l), Solo: s.Solo, Hearing: hearings[s.Hears],

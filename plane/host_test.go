@@ -271,18 +271,6 @@ func TestTimersRunFromWhatTheRouteMetered(t *testing.T) {
 	next(control.FloorInactive)
 }
 
-func TestAGraceOfZeroIsNotTheDefault(t *testing.T) {
-	t.Parallel()
-	for policy, want := range map[control.FloorPolicy]time.Duration{
-		{}: 0, {T3: new(control.Millis(0))}: time.Millisecond, {T3: new(control.Millis(0)), CutIn: true}: 0,
-	} {
-		record := callRecord{hosting: &hosting{Policy: policy}}
-		if got := record.floorPolicy(); got.T3 != want || got.Validate() != nil {
-			t.Errorf("%+v gives T3 %v (%v), want %v", policy, got.T3, got.Validate(), want)
-		}
-	}
-}
-
 func TestSpeechWithoutPermissionIsNeverForwarded(t *testing.T) {
 	t.Parallel()
 	r := group(t, control.FloorPolicy{})

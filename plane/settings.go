@@ -4,16 +4,15 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"math"
 	"net/netip"
 	"slices"
 	"strings"
-	"time"
 	"unicode"
 	"unicode/utf8"
 
 	"mediaproxy/control"
 	"mediaproxy/floor"
+	"mediaproxy/internal/floorpolicy"
 )
 
 func checkName(what, name string) error {
@@ -79,9 +78,8 @@ func (t *change) configureCall(s control.CallSettings) error {
 	if c.relays() && c.Policy != (control.FloorPolicy{}) {
 		return refuse(control.ErrInvalid, "floor: a participating call relays floor control and has no policy; set role to controlling")
 	}
-	var fault *floor.PolicyError
-	if errors.As(c.floorPolicy().Validate(), &fault) {
-		return refuse(control.ErrInvalid, "floor.%s %s", fault.Field, fault.Problem)
+	if field, problem := floorpolicy.Fault(c.Policy); field != "" {
+		return refuse(control.ErrInvalid, "floor.%s %s", field, problem)
 	}
 	return nil
 }
@@ -227,44 +225,4 @@ func clonePointer[T any](p *T) *T {
 	return new(*p)
 }
 
-func (c *callRecord) floorPolicy() floor.Policy {
-	p, callType := &c.Policy, callTypeOf(c.Priority)
-	if p.System && callType == floor.CallNormal {
-		callType = floor.CallSystem
-	}
-	return floor.Policy{
-		T1: duration(p.T1), T2: duration(p.T2), T3: grace(p), T4: duration(p.T4), T7: duration(p.T7), T8: duration(p.T8),
-		T11: duration(p.T11), T12: duration(p.T12), T20: duration(p.T20), C7: p.C7, C8: p.C8, C20: p.C20,
-		AckTimeout: duration(p.AckTimeout), AckLimit: p.AckLimit, MessageRate: p.MessageRate,
-		DefaultPriority: floor.Priority(p.DefaultPriority), PreemptPriority: floor.Priority(p.PreemptPriority),
-		QueueSize: p.QueueSize, MaxTalkers: p.MaxTalkers, CallType: callType,
-		CutIn: p.CutIn, DualFloor: p.DualFloor, Broadcast: p.Broadcast, Ambient: p.Ambient,
-	}
-}
-
-// grace is T3, the one timer for which zero is a choice.
-func grace(p *control.FloorPolicy) time.Duration {
-	switch {
-	case p.T3 == nil:
-		return 0
-	case *p.T3 == 0 && !p.CutIn:
-		return time.Millisecond // the machine takes zero for its default
-	}
-	return duration(*p.T3)
-}
-
-// duration saturates, so that a huge value is refused rather than wrapped.
-func duration(ms control.Millis) time.Duration {
-	const most = math.MaxInt64 / control.Millis(time.Millisecond)
-	return time.Duration(max(min(ms, most), -most)) * time.Millisecond
-}
-
-func callTypeOf(p control.Priority) floor.CallType {
-	switch p {
-	case control.Emergency:
-		return floor.CallEmergency
-	case control.ImminentPeril:
-		return floor.CallImminentPeril
-	}
-	return floor.CallNormal
-}
+func (c *callRecord) floorPolicy() floor.Policy { return floorpolicy.Of(c.Policy, c.Priority) }

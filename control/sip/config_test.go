@@ -9,6 +9,7 @@ import (
 
 func TestAFaultInTheConfigurationNamesItsKey(t *testing.T) {
 	l := parallel(t)
+	must(l.plane.Drain(t.Context(), true)) // no check may depend on making a call
 	for want, change := range map[string]func(*Config){
 		"psi:":                          func(c *Config) { c.PSI = "mcptt" },
 		"controlling_psi: must differ":  func(c *Config) { c.ControllingPSI = c.PSI },

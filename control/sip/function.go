@@ -135,9 +135,6 @@ func (f *Function) configure(config Config) error {
 	if err != nil {
 		return err
 	}
-	if err := f.tryPolicies(s); err != nil {
-		return err
-	}
 	if len(s.unknown) > 0 {
 		f.log.Warn("these permissions have no effect", "allow", s.unknown)
 	}
@@ -152,29 +149,6 @@ func (f *Function) configure(config Config) error {
 	f.uploads.limit.SetLimit(rate.Limit(s.Protection.UploadsPerSecond))
 	f.uploads.limit.SetBurst(s.Protection.UploadsPerSecond)
 	f.service.Store(s)
-	return nil
-}
-
-// tryPolicies has the media plane judge each floor policy in a call without
-// legs, so that a bad one stops the configuration and not the calls.
-func (f *Function) tryPolicies(s *service) error {
-	keys := map[control.FloorPolicy]string{s.Floor: ""}
-	for i, g := range s.Groups {
-		if g.Floor != nil {
-			keys[*g.Floor] = fmt.Sprintf("groups[%d].", i)
-		}
-	}
-	delete(keys, control.FloorPolicy{})
-	for policy, key := range keys {
-		id := control.CallID(sipstack.Token())
-		_, err := f.media.PutCall(f.ctx, id, control.CallSettings{Role: control.Controlling, Floor: &policy})
-		if errors.Is(err, control.ErrInvalid) {
-			return fmt.Errorf("%s%w", key, err)
-		}
-		if err := f.media.DeleteCall(f.ctx, id); err != nil {
-			return err
-		}
-	}
 	return nil
 }
 

@@ -13,6 +13,7 @@ import (
 
 	"mediaproxy/control"
 	"mediaproxy/control/sip/internal/token"
+	"mediaproxy/internal/floorpolicy"
 	"mediaproxy/internal/mcxml"
 	"mediaproxy/internal/sipstack"
 )
@@ -74,11 +75,17 @@ func (c *checker) span(key string, ms control.Millis) {
 	c.require(ms >= 0 && ms <= maxSpan, key, "%d is negative, or more than 30 days", ms)
 }
 
+func (c *checker) policy(key string, p control.FloorPolicy) {
+	field, problem := floorpolicy.Fault(p)
+	c.require(field == "", key+"."+field, "%s", problem)
+}
+
 func newService(config Config) (*service, error) {
 	s, c := &service{Config: config}, &checker{}
 	s.checkNetwork(c)
 	s.checkTokens(c)
 	s.checkCalls(c)
+	c.policy("floor", s.Floor)
 	s.indexUsers(c)
 	s.indexGroups(c)
 	s.indexAliases(c)

@@ -45,6 +45,9 @@ func (s *service) indexGroups(c *checker) {
 		c.count(key+".max_participants", g.MaxParticipants, control.MaxLegsPerCall)
 		c.span(key+".max_duration_ms", g.MaxDuration)
 		g.MinAnswers, g.MaxParticipants = max(g.MinAnswers, 1), cmp.Or(g.MaxParticipants, control.MaxLegsPerCall)
+		if g.Floor != nil {
+			c.policy(key+".floor", *g.Floor)
+		}
 		g.Floor = cmp.Or(g.Floor, &s.Floor)
 		s.groups[g.ID], ordered[i] = g, g
 	}
