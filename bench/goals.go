@@ -24,8 +24,13 @@ func goals(l load) (list []goal) {
 		list = append(list, atMost(row, ofRTPEngine, 1.0/10), atMost(row, ofBare, 1.25))
 	}
 	crowd, largest := rowName(crowdPrefix(l), byTC, shared), scaleName(slices.Max(l.legs), byTC)
+	groups := fmt.Sprintf("fanout/%d", l.listeners)
 	return append(list,
 		atMost("relay/go", ofRTPEngine, 1.0/3),
+		atMost("relay/go-dedicated", ofRTPEngine, 1/1.5),
+		atMost(rowName(groups, byTC, shared), ofRTPEngine, 1.0/20),
+		atMost(rowName(groups, byGo, shared), ofRTPEngine, 1.0/6),
+		atMost("floor/tc", accessP99, 1000),
 		atLeast(crowd, packetRate, float64(l.crowd*streamRate)),
 		atMost(crowd, lossPercent, 0),
 		atMost(crowd, corePercent, 100),
