@@ -137,8 +137,8 @@ type plannedSeat struct {
 }
 
 // plan works out a change. It fails if two legs could then not be told apart.
-func (b *book) plan(leave, take []seating) ([]plannedSeat, error) {
-	plan := make([]plannedSeat, 0, len(leave)+len(take))
+func (b *book) plan(room []plannedSeat, leave, take []seating) ([]plannedSeat, error) {
+	plan := slices.Grow(room, len(leave)+len(take))
 	var places map[seatKey]int // only if there are more than are searched faster
 	if cap(plan) > 4*fewLegs {
 		places = make(map[seatKey]int, cap(plan))
@@ -186,7 +186,8 @@ func (e *seat) count(s seating, n int32) {
 func (b *book) reseat(leave, take []seating) (neighbours []floor.SSRC, err error) {
 	b.writing.Lock()
 	defer b.writing.Unlock()
-	plan, err := b.plan(leave, take)
+	var room [8]plannedSeat
+	plan, err := b.plan(room[:0], leave, take)
 	for _, p := range plan {
 		if p.is.exclusive && !p.was.exclusive {
 			b.exclusive.Add(1)

@@ -48,7 +48,7 @@ func (t *change) precheck(a *leg, offer *description, streams []stream) error {
 		}
 		next.Streams[i] = s
 	}
-	if _, err := t.plane.book.plan(t.plane.seatings(nil, a, a.Agreed), t.plane.seatings(nil, a, next)); err != nil {
+	if _, err := t.plane.book.plan(nil, t.plane.seatings(nil, a, a.Agreed), t.plane.seatings(nil, a, next)); err != nil {
 		return err
 	}
 	return t.claimSSRCs(a, next)

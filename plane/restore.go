@@ -197,14 +197,19 @@ func (c *call) erasure(ops []state.Op) []state.Op {
 func (a *archive) reopen(c *call) (err error) {
 	p := a.plane
 	var bound []netip.AddrPort
+	seated := 0
 	defer func() {
+		if err == nil {
+			return
+		}
 		for _, local := range bound {
-			if err != nil {
-				p.mux.Abandon(local)
-			}
+			p.mux.Abandon(local)
+		}
+		for _, l := range c.legs[:seated] {
+			_, _ = p.book.reseat(p.seatings(nil, l, l.Agreed), nil) // only taking a seat can fail
 		}
 	}()
-	var seats []seating
+	var room [8]seating
 	for _, l := range c.legs {
 		first := len(bound)
 		for _, s := range [...]*session{l.Agreed, l.Pending} {
@@ -222,10 +227,12 @@ func (a *archive) reopen(c *call) (err error) {
 				}
 			}
 		}
-		seats = p.seatings(seats, l, l.Agreed)
+		if _, err := p.book.reseat(nil, p.seatings(room[:0], l, l.Agreed)); err != nil {
+			return err
+		}
+		seated++
 	}
-	_, err = p.book.reseat(nil, seats)
-	return err
+	return nil
 }
 
 // checkPlace refuses a stored stream whose port is not ours to have.

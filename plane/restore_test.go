@@ -3,6 +3,7 @@ package plane
 import (
 	"encoding/json"
 	"flag"
+	"fmt"
 	"net"
 	"net/netip"
 	"os"
@@ -78,7 +79,10 @@ func TestARequestIsSettledBeforeItIsAcknowledged(t *testing.T) {
 func TestOnlyACallThatHasLostItsPortIsDropped(t *testing.T) {
 	t.Parallel()
 	r := newRig(t)
-	lost, _ := r.relay("lost", r.peer().older(), r.peer().older())
+	var lost [8]*end // so that in some the other leg comes back first, and must go again
+	for i := range lost {
+		lost[i], _ = r.relay(control.CallID(fmt.Sprint("lost", i)), r.peer().older(), r.peer().older())
+	}
 	kept, _ := r.relay("kept", r.peer().end(), r.peer().end())
 	r.plane.Close()
 	occupy := func(port netip.AddrPort) *net.UDPConn {
@@ -94,12 +98,14 @@ func TestOnlyACallThatHasLostItsPortIsDropped(t *testing.T) {
 		t.Errorf("with a shared port taken: %v, and %d records of %d", err, r.store.Len(), size)
 	}
 	r.ok(squatter.Close())
-	squatter = occupy(lost.floorPort())
-	defer squatter.Close()
+	for _, e := range lost {
+		defer occupy(e.floorPort()).Close()
+	}
 	r.plane = must(New(r.cfg))(t)
 	if calls := must(r.plane.Calls(r.ctx, control.Page{}))(t).Calls; len(calls) != 1 || calls[0].ID != "kept" || r.status().Ports != 6 {
 		t.Errorf("calls %v, status %+v", calls, r.status())
 	}
+	r.checkNothingLeaks() // before the last restart would hide it
 }
 
 const fixturePath = "testdata/format1.json"

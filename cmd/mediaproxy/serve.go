@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"runtime/debug"
 	"time"
 
 	"mediaproxy/internal/nic"
@@ -91,7 +92,7 @@ func (s *serveCmd) serve(ctx context.Context, web *web, log *slog.Logger, store 
 		return err
 	}
 	defer unplug()
-	media, err := plane.New(cfg)
+	media, err := restorePlane(cfg)
 	if err != nil {
 		return err
 	}
@@ -119,6 +120,13 @@ func (s *serveCmd) serve(ctx context.Context, web *web, log *slog.Logger, store 
 	case <-ctx.Done():
 	}
 	return nil
+}
+
+// restorePlane collects less garbage while the calls come back: nearly all that
+// is allocated then stays, and floor control is waiting.
+func restorePlane(cfg plane.Config) (*plane.Plane, error) {
+	defer debug.SetGCPercent(debug.SetGCPercent(800))
+	return plane.New(cfg)
 }
 
 func (s *serveCmd) planeConfig(log *slog.Logger) plane.Config {
