@@ -174,11 +174,15 @@ func (r *request) wayBack() hop {
 // send sends the request that a dialog has just made. The dialog must have been
 // committed since, so that no restart can use its CSeq again.
 func (f *Function) send(d sipstack.Dialog, to peer, request *sipstack.Message, handle func(*sipstack.Message)) *sipstack.ClientTx {
+	return f.stack.Send(d, f.prepare(d, to, request), f.opened(to, handle))
+}
+
+func (f *Function) prepare(d sipstack.Dialog, to peer, request *sipstack.Message) *sipstack.Message {
 	if mayHoldXML(request) {
 		request = f.hopTo(to).seal(request)
 	}
 	if d.RemoteTag != "" { // the invitations of a large group do not wait one by one
 		f.settle()
 	}
-	return f.stack.Send(d, request, f.opened(to, handle))
+	return request
 }

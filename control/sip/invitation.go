@@ -118,7 +118,8 @@ func (s *session) ring(p *party, offer string, extra ...sipstack.Header) {
 	}
 	p.Told, p.Offering = s.Priority, true
 	s.save(p)
-	p.inviting = s.f.send(p.Dialog, p.peer, attach(invite, parts...), s.responses(p, offer))
+	invite = s.f.prepare(p.Dialog, p.peer, attach(invite, parts...))
+	p.inviting = s.f.stack.Invite(p.Dialog, invite, s.f.opened(p.peer, s.responses(p, offer)))
 	s.awaitAnswer(p)
 }
 
@@ -152,7 +153,10 @@ func (s *session) responses(p *party, offer string) func(*sipstack.Message) {
 // responded takes a response to the INVITE that ring sent.
 func (s *session) responded(p *party, offer string, response *sipstack.Message) {
 	if response.Status >= 200 {
-		p.inviting, p.Offering = nil, false
+		p.Offering = false
+		if response.Status >= 300 || p.Stage == gone {
+			p.acknowledge()
+		}
 	}
 	first := !p.answered
 	if response.Status < 300 && response.To.Tag() != "" && first {
@@ -177,6 +181,12 @@ func (s *session) responded(p *party, offer string, response *sipstack.Message) 
 	case response.Status != 300 || !s.redirect(p, response):
 		s.declined(p, response)
 	}
+}
+
+// acknowledge closes our INVITE, which has had its final response.
+func (p *party) acknowledge() {
+	p.inviting.Ack()
+	p.inviting = nil
 }
 
 func (s *session) declined(p *party, response *sipstack.Message) {
@@ -219,6 +229,9 @@ func (s *session) answered(p *party, response *sipstack.Message) {
 	if err == nil {
 		answer, err = s.takeAnswer(p, response, b.sdp())
 	}
+	if err != nil {
+		p.acknowledge()
+	}
 	if errors.Is(err, control.ErrConflict) && p.Settings.Multiplex {
 		err = s.offerOwnPorts(p)
 		if err == nil {
@@ -239,7 +252,10 @@ func (s *session) answered(p *party, response *sipstack.Message) {
 func (s *session) arrived(p *party, response *sipstack.Message, b bodies, answer string) {
 	s.noteAlias(p, b.info.FunctionalAlias)
 	s.keepAlive(p)
-	s.move(p, joined)
+	if s.move(p, joined); p.inviting != nil {
+		s.f.settle() // it does not repeat its 200 once it has the ACK
+		p.acknowledge()
+	}
 	if s.group == nil {
 		s.choose(p, response, b, answer)
 	}

@@ -154,7 +154,6 @@ func TestARestartFollowsTheMediaPlane(t *testing.T) {
 	l := parallel(t, stored)
 	a, b, c := l.fireCall()
 	l.holds(1, 3)
-	l.settle()
 	call := l.onlyCall().ID
 	l.restart(func() {
 		must(l.plane.PutLeg(t.Context(), call, "77", control.LegSettings{}))

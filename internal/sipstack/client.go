@@ -25,6 +25,7 @@ type ClientTx struct {
 	handle      func(*Message)
 	provisional bool
 	cancelling  bool
+	withholding bool // the ACK of the first 2xx, until Ack
 	acks        []sentAck
 }
 
@@ -42,8 +43,34 @@ type sentAck struct {
 // it cannot be reached. Final responses to an INVITE are acknowledged here,
 // and where a proxy forked it, every 2xx but the first is ended with BYE.
 func (s *Stack) Send(d Dialog, request *Message, handle func(*Message)) *ClientTx {
+	return s.send(d, request, handle, false)
+}
+
+// Invite is Send for an INVITE whose first 2xx is acknowledged only by Ack, so
+// that what it brings about can be stored first.
+func (s *Stack) Invite(d Dialog, request *Message, handle func(*Message)) *ClientTx {
+	return s.send(d, request, handle, true)
+}
+
+// Ack sends the ACK that Invite has withheld, if there is one. Call it after the final response.
+func (tx *ClientTx) Ack() {
+	tx.mu.Lock()
+	defer tx.mu.Unlock()
+	if tx.withholding && len(tx.acks) > 0 {
+		tx.withholding = false
+		tx.acknowledge(0)
+	}
+}
+
+func (tx *ClientTx) acknowledge(i int) {
+	if i > 0 || !tx.withholding {
+		tx.stack.write(tx.acks[i].hop, tx.acks[i].data, nil)
+	}
+}
+
+func (s *Stack) send(d Dialog, request *Message, handle func(*Message), withholding bool) *ClientTx {
 	hop, err := s.Hop(d.Target)
-	tx := &ClientTx{stack: s, dialog: d, hop: hop, request: request, handle: handle}
+	tx := &ClientTx{stack: s, dialog: d, hop: hop, request: request, handle: handle, withholding: withholding}
 	tx.key = clientKey{s.addVia(request, hop, branchFor(d, request.Method)), request.Method}
 	if err != nil {
 		s.undelivered(hop, err, tx.unreachable)
@@ -174,7 +201,7 @@ func (s *Stack) receiveResponse(m *Message) {
 func (tx *ClientTx) inviteAnswered(m *Message) {
 	s, tag, first := tx.stack, m.To.Tag(), tx.request != nil
 	if i := slices.IndexFunc(tx.acks, func(a sentAck) bool { return a.tag == tag }); i >= 0 {
-		s.write(tx.acks[i].hop, tx.acks[i].data, nil)
+		tx.acknowledge(i)
 		return
 	}
 	if !first && m.Status >= 300 || len(tx.acks) >= maxForks {
@@ -182,7 +209,7 @@ func (tx *ClientTx) inviteAnswered(m *Message) {
 	}
 	d, ack := tx.dialog, sentAck{tag: tag, hop: tx.hop}
 	if m.Status >= 300 {
-		ack.data = tx.sibling("ACK", m).Bytes()
+		ack.data, tx.withholding = tx.sibling("ACK", m).Bytes(), false
 	} else {
 		if d.RemoteTag == "" {
 			d.Establish(m)
@@ -197,7 +224,7 @@ func (tx *ClientTx) inviteAnswered(m *Message) {
 		ack.data = request.Bytes()
 	}
 	tx.acks = append(tx.acks, ack)
-	s.write(ack.hop, ack.data, nil)
+	tx.acknowledge(len(tx.acks) - 1)
 	if !first {
 		bye := d.Request("BYE")
 		s.Send(d, bye, nil)
