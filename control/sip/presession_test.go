@@ -210,10 +210,13 @@ func TestOverloadAndSessions(t *testing.T) { // PRE-2
 	b.Respond(b.Expect("INVITE"), 486, nil)
 	cat.Disconnected()
 	b.Bye()
+	l.idle(1) // a call counts against the limit until just after its last response
 
 	must(l.plane.Drain(t.Context(), true))
 	cat.Refer(private, to("bob")).Is(503)
+	l.idle(1)
 	cat.NewSession(pes, nil).Dial(mcxml.Info{}, nil).Outcome().Is(503)
+	l.idle(1)
 	b.Phone.Dial(private, to("cat")).Outcome().Is(503)
 	l.idle(1)
 }
