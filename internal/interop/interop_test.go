@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -120,6 +121,8 @@ func (n *network) start(program string, args ...string) child {
 	defer log.Close()
 	cmd := exec.CommandContext(n.ctx, program, args...)
 	cmd.Dir, cmd.Stdout, cmd.Stderr = n.dir, log, log
+	// A Kamailio that is killed leaves its workers behind.
+	cmd.Cancel, cmd.WaitDelay = func() error { return cmd.Process.Signal(syscall.SIGTERM) }, 5*time.Second
 	process, err := n.host.Start(cmd)
 	n.must(err)
 	c := child{n, process, log.Name()}

@@ -51,7 +51,7 @@ func TestProtectedOnDemand(t *testing.T) {
 	l := protectedLab(t, false)
 	bob := l.start("bob", "answer; wait idle; wait ended; wait idle; talk")
 	l.start("cat", "wait incoming")
-	ann := l.start("ann", "call bob, cat; talk; hangup; call bob; talk; wait taken; wait idle")
+	ann := l.start("ann", "call bob, cat; talk; hangup; sleep 500ms; call bob; talk; wait taken; wait idle")
 	ann.heard(bob).shows("first-to-answer call with bob", allProtected, "private call with bob", allProtected)
 	bob.heard(ann, ann)
 }

@@ -12,7 +12,8 @@ func everyKind(t *testing.T, open func(*testing.T) *lab, shown ...string) {
 		ann := l.start("ann", "call bob; talk; wait taken; wait idle; hangup")
 		ann.heard(bob).shows("Connected: private call with bob").shows(shown...)
 		l.start("ann", "call bob --commencement manual").fails("(call bob --commencement manual)")
-		l.start("ann", "call bob --commencement manual --talk; wait ended; call bob --no-floor; sleep 100ms; talk; sleep 200ms; hangup").heard().shows("no floor control")
+		// Bob is busy until his BYE is answered, which may be after ann has heard of it.
+		l.start("ann", "call bob --commencement manual --talk; wait ended; sleep 500ms; call bob --no-floor; sleep 100ms; talk; sleep 200ms; hangup").heard().shows("no floor control")
 		bob.heard(ann, ann, ann).shows("Connected").shows(shown...)
 	})
 	t.Run("first-to-answer", func(t *testing.T) {
